@@ -1,0 +1,3 @@
+//! Starts and supervises recordings and replays, and reads and writes their traces.
+
+pub mod trace;
