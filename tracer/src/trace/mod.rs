@@ -1,1 +1,24 @@
-//! Trace files.
+//! Trace files: a sequence of checksummed chunks that is valid up to its last whole chunk.
+//!
+//! A chunk holds small plain records and the compressed data that those records own. A reader can therefore index
+//! a trace without decompressing anything. `docs/trace-format.md` gives the bytes.
+
+mod chunk;
+mod contents;
+mod destination;
+mod error;
+mod index;
+pub mod limits;
+mod packer;
+mod queue;
+mod reader;
+mod record;
+mod wire;
+mod writer;
+
+pub use chunk::FORMAT_VERSION;
+pub use contents::{Checkpoint, Header, LogPiece, Origin, Outcome, ThreadEnd, ThreadStart};
+pub use error::{ReadError, WriteError};
+pub use index::{CheckpointIndex, FileIndex, ThreadIndex};
+pub use reader::Trace;
+pub use writer::TraceWriter;

@@ -1,0 +1,188 @@
+//! What a trace holds and where, gathered from its records in one pass.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ditto_format::{Clock, FileId, ThreadId};
+
+use super::chunk::Chunk;
+use super::contents::{Header, Outcome, ThreadEnd, ThreadStart};
+use super::error::Flaw;
+use super::limits;
+use super::record::Record;
+use super::wire::FieldReader;
+
+/// A thread, as far as the trace has it.
+#[derive(Debug)]
+pub struct ThreadIndex {
+    pub start: ThreadStart,
+    pub end: Option<ThreadEnd>,
+    /// The horizon of its last piece.
+    pub horizon: Clock,
+    pub edges: u64,
+    pub edge_bytes: u64,
+    /// The size of its log.
+    pub size: u64,
+    /// Its log's share of the file, after compression.
+    pub stored: u64,
+    pub(super) extents: Vec<Extent>,
+}
+
+/// An embedded file that is wholly present.
+#[derive(Debug)]
+pub struct FileIndex {
+    pub path: PathBuf,
+    pub size: u64,
+    /// Its share of the trace, after compression.
+    pub stored: u64,
+    pub(super) extents: Vec<Extent>,
+}
+
+/// A checkpoint that is wholly present.
+#[derive(Debug)]
+pub struct CheckpointIndex {
+    pub thread: ThreadId,
+    pub program: PathBuf,
+    pub size: u64,
+    /// Its share of the trace, after compression.
+    pub stored: u64,
+    pub(super) extents: Vec<Extent>,
+}
+
+/// A range of the data of the chunk at an offset.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Extent {
+    pub chunk: u64,
+    pub start: u32,
+    pub size: u32,
+}
+
+/// The pieces so far of a file or checkpoint.
+#[derive(Default)]
+struct Pieces {
+    extents: Vec<Extent>,
+    size: u64,
+    stored: u64,
+}
+
+impl Pieces {
+    fn add(&mut self, extent: Extent, stored: u64) -> &Self {
+        self.extents.push(extent);
+        self.size += u64::from(extent.size);
+        self.stored += stored;
+        self
+    }
+
+    fn complete(pieces: Option<Self>, size: u64) -> Result<Self, Flaw> {
+        Some(pieces.unwrap_or_default())
+            .filter(|pieces| pieces.size == size)
+            .ok_or(Flaw::Malformed("pieces do not add up to the stated size"))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Index {
+    /// The header, and the version of ditto that wrote it, until the reader takes them.
+    pub header: Option<(Header, String)>,
+    pub threads: BTreeMap<ThreadId, ThreadIndex>,
+    pub files: BTreeMap<FileId, FileIndex>,
+    pub checkpoints: BTreeMap<ThreadId, CheckpointIndex>,
+    pub features: Vec<String>,
+    pub end: Option<(Outcome, Duration)>,
+    open_files: BTreeMap<FileId, Pieces>,
+    open_checkpoints: BTreeMap<ThreadId, Pieces>,
+    pieces: u64,
+}
+
+impl Index {
+    pub fn add_chunk(&mut self, offset: u64, chunk: &Chunk) -> Result<(), Flaw> {
+        let mut records = FieldReader(chunk.records);
+        let mut start = 0;
+        while !records.0.is_empty() && self.end.is_none() {
+            let (record, size) = Record::decode(&mut records)?;
+            if size > chunk.data_size - start {
+                return Err(Flaw::Malformed("a record owns more data than its chunk has"));
+            }
+            let stored = u64::from(size) * u64::from(chunk.stored_size) / u64::from(chunk.data_size.max(1));
+            if let Some(record) = record {
+                self.add(record, Extent { chunk: offset, start, size }, stored)?;
+            }
+            start += size;
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, record: Record, extent: Extent, stored: u64) -> Result<(), Flaw> {
+        if matches!(record, Record::Header { .. }) == self.header.is_some() {
+            return Err(Flaw::Malformed("the header is not the first record, or not the only one"));
+        }
+        self.pieces += u64::from(extent.size > 0);
+        Flaw::check_limit("the number of pieces", self.pieces, limits::PIECES as u64)?;
+        match record {
+            Record::Header { header, ditto_version } => self.header = Some((header, ditto_version)),
+            Record::ThreadStart(start) => {
+                let (id, horizon, extents) = (start.thread, Clock(0), Vec::new());
+                let thread =
+                    ThreadIndex { start, end: None, horizon, edges: 0, edge_bytes: 0, size: 0, stored: 0, extents };
+                insert_new(&mut self.threads, id, thread)?;
+            }
+            Record::Log { thread, horizon, edges, edge_bytes } => {
+                let thread = self.started(thread)?;
+                (thread.horizon, thread.edges, thread.edge_bytes) = (horizon, edges, edge_bytes);
+                if extent.size > 0 {
+                    thread.extents.push(extent);
+                    thread.size += u64::from(extent.size);
+                    thread.stored += stored;
+                }
+            }
+            Record::ThreadEnd(end) => {
+                let thread = self.started(end.thread)?;
+                thread.end = Some(end);
+            }
+            Record::CheckpointPiece(_) | Record::FilePiece(_) if extent.size == 0 => {}
+            Record::CheckpointPiece(thread) => {
+                check_count(self.open_checkpoints.len())?;
+                let pieces = self.open_checkpoints.entry(thread).or_default().add(extent, stored);
+                Flaw::check_limit("the size of a checkpoint", pieces.size, limits::CHECKPOINT)?;
+            }
+            Record::Checkpoint { thread, size, program } => {
+                let Pieces { extents, stored, .. } = Pieces::complete(self.open_checkpoints.remove(&thread), size)?;
+                insert_new(&mut self.checkpoints, thread, CheckpointIndex { thread, program, size, stored, extents })?;
+            }
+            Record::FilePiece(file) => {
+                check_count(self.open_files.len())?;
+                let pieces = self.open_files.entry(file).or_default().add(extent, stored);
+                Flaw::check_limit("the size of an embedded file", pieces.size, limits::FILE)?;
+            }
+            Record::File { file, size, path } => {
+                let Pieces { extents, stored, .. } = Pieces::complete(self.open_files.remove(&file), size)?;
+                insert_new(&mut self.files, file, FileIndex { path, size, stored, extents })?;
+            }
+            Record::Features(names) => {
+                let count = self.features.len() + names.len();
+                Flaw::check_limit("the number of features", count as u64, limits::FEATURES as u64)?;
+                self.features.extend(names);
+            }
+            Record::End { outcome, duration } => self.end = Some((outcome, duration)),
+        }
+        Ok(())
+    }
+
+    fn started(&mut self, thread: ThreadId) -> Result<&mut ThreadIndex, Flaw> {
+        self.threads.get_mut(&thread).ok_or(Flaw::Malformed("a record is about a thread that has not started"))
+    }
+}
+
+fn check_count(present: usize) -> Result<(), Flaw> {
+    Flaw::check_limit("the number of threads, files or checkpoints", present as u64 + 1, limits::ITEMS as u64)
+}
+
+fn insert_new<K: Ord, V>(items: &mut BTreeMap<K, V>, id: K, item: V) -> Result<(), Flaw> {
+    check_count(items.len())?;
+    if items.contains_key(&id) {
+        return Err(Flaw::Malformed("a thread, file or checkpoint appears twice"));
+    }
+    items.insert(id, item);
+    Ok(())
+}

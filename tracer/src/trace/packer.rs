@@ -1,0 +1,74 @@
+//! Decides which records share a chunk, and how hard their data is compressed.
+
+use std::io;
+
+use super::chunk::ChunkWriter;
+use super::record::Record;
+
+/// Data of this size gets a chunk to itself, and a shared chunk is closed at this size. Reading a small piece
+/// therefore never decompresses more than twice as much.
+const SHARED_SIZE: usize = 64 << 10;
+
+/// How much processor time the compression of a chunk may take from the program. `docs/trace-format.md` has the
+/// measurements.
+#[derive(Clone, Copy)]
+pub enum Effort {
+    None,
+    Quick,
+    /// The fastest level with entropy coding, which is what shrinks edges.
+    Thorough,
+}
+
+impl Effort {
+    fn level(self) -> Option<i32> {
+        match self {
+            Self::None => None,
+            Self::Quick => Some(-5),
+            Self::Thorough => Some(1),
+        }
+    }
+}
+
+pub struct Packer {
+    chunks: ChunkWriter,
+    records: Vec<u8>,
+    data: Vec<u8>,
+}
+
+impl Packer {
+    pub fn new(chunks: ChunkWriter) -> Self {
+        Self { chunks, records: Vec::new(), data: Vec::new() }
+    }
+
+    /// The bytes of the file that hold whole chunks.
+    pub fn written(&self) -> u64 {
+        self.chunks.length()
+    }
+
+    pub fn add(&mut self, record: &Record) -> io::Result<()> {
+        self.add_with_data(record, &[], Effort::None)
+    }
+
+    /// `effort` applies if `data` gets a chunk to itself.
+    pub fn add_with_data(&mut self, record: &Record, data: &[u8], effort: Effort) -> io::Result<()> {
+        if data.len() >= SHARED_SIZE {
+            self.flush()?;
+            record.encode(data.len(), &mut self.records);
+            self.chunks.write(&self.records, data, effort.level())?;
+            self.records.clear();
+            return Ok(());
+        }
+        record.encode(data.len(), &mut self.records);
+        self.data.extend_from_slice(data);
+        if self.records.len() + self.data.len() >= SHARED_SIZE { self.flush() } else { Ok(()) }
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        if !self.records.is_empty() {
+            self.chunks.write(&self.records, &self.data, Effort::Thorough.level())?;
+            self.records.clear();
+            self.data.clear();
+        }
+        Ok(())
+    }
+}
