@@ -2,8 +2,12 @@
 
 #![cfg_attr(not(test), no_std)]
 
+pub mod cpu;
 mod ids;
+pub mod layout;
+pub mod log;
 mod settings;
+pub mod shared;
 pub mod shim;
 
 pub use ids::{Clock, FileId, GuestAddress, Position, ThreadId};

@@ -1,0 +1,103 @@
+//! The memory that the tracer shares with every process of a recording or replay.
+//!
+//! It is a System V segment, so it takes none of the program's descriptors and outlives any process that is killed.
+//! All zeros is a valid state. These structures never reach a trace: tracer and engine come from one build.
+
+mod queue;
+mod thread;
+
+use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+pub use queue::{BUFFER, Queue};
+pub use thread::{Birth, Boot, BootMapping, Identity, Request, StreamTable, Text, ThreadRecord, log_end, state, waits};
+
+use crate::{Cpu, Granularity, Order, ThreadId, layout};
+
+/// Threads alive at once, over all processes.
+pub const MAX_THREADS: usize = 16384;
+/// Threads running at once in a process: a set of slots is one `u64`.
+pub const MAX_SLOTS: usize = 64;
+
+/// Fixed before the first process starts.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Settings {
+    pub replaying: bool,
+    pub order: Order,
+    pub granularity: Granularity,
+    pub cpu: Cpu,
+    /// Slots when recording; the CPUs allowed in replay.
+    pub cores: u32,
+    /// Whether the CPUs allowed are so few that spinning for another thread cannot help.
+    pub one_cpu: bool,
+    pub tracer: u32,
+    /// Whether standard output and error are one file, so that writes to either must take turns.
+    pub streams_share_file: bool,
+    /// In replay: the descriptor that holds the unpacked files.
+    pub files: i32,
+}
+
+/// The order of output over all processes.
+#[repr(C, align(64))]
+pub struct OutputOrder {
+    /// The number of the next output.
+    pub serial: AtomicU64,
+    /// Recording: for each stream, a futex with the pid of the process that is writing, or zero.
+    pub writers: [AtomicU32; 2],
+    /// Replay: a futex that changes with `serial`.
+    pub turn: AtomicU32,
+    /// Threads asleep on any of these futexes.
+    pub sleepers: AtomicU32,
+}
+
+#[repr(C)]
+pub struct Shared {
+    pub settings: Settings,
+    /// A futex that anyone changes to get the tracer's attention.
+    pub doorbell: AtomicU32,
+    pub tracer_asleep: AtomicBool,
+    last_thread: AtomicU32,
+    records_used: AtomicU32,
+    /// A bit for each row of `cpu::FEATURES` that the program has used.
+    pub features: AtomicU64,
+    pub output: OutputOrder,
+    records: [ThreadRecord; MAX_THREADS],
+    buffers: [queue::Buffers; MAX_THREADS],
+    /// The engine as it lies in memory, for each new process to copy.
+    pub image: [u8; (layout::IMAGE.end - layout::IMAGE.start) as usize],
+}
+
+const _: () = assert!(size_of::<Shared>() as u64 <= layout::SHARED.end - layout::SHARED.start);
+
+impl Shared {
+    pub fn new_thread_id(&self) -> ThreadId {
+        ThreadId(self.last_thread.fetch_add(1, Relaxed) + 1)
+    }
+
+    /// Takes a free record and returns its index.
+    pub fn claim_record(&self) -> Option<usize> {
+        let claim = |record: &ThreadRecord| {
+            record.state.load(Relaxed) == state::FREE
+                && record.state.compare_exchange(state::FREE, state::CLAIMED, Acquire, Relaxed).is_ok()
+        };
+        let index = self.records.iter().position(claim)?;
+        self.records_used.fetch_max(index as u32 + 1, SeqCst);
+        self.records[index].clear();
+        self.queue(index).reset();
+        Some(index)
+    }
+
+    /// Every record that has ever been claimed.
+    pub fn used_records(&self) -> &[ThreadRecord] {
+        &self.records[..(self.records_used.load(SeqCst) as usize).min(MAX_THREADS)]
+    }
+
+    pub fn record(&self, index: usize) -> &ThreadRecord {
+        &self.records[index]
+    }
+
+    pub fn queue(&self, index: usize) -> Queue<'_> {
+        Queue { cursors: &self.records[index].cursors, buffers: &self.buffers[index] }
+    }
+}

@@ -1,0 +1,240 @@
+//! What the tracer and one thread know of each other.
+//!
+//! Contract for `unsafe`: the plain fields are handed back and forth by the atomic `state` and `request`.
+
+#![allow(unsafe_code)]
+
+use core::cell::UnsafeCell;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use super::queue::Cursors;
+use crate::log::{FileOffset, Registers, Span};
+use crate::shim::MAX_CALLS;
+use crate::{FileId, ThreadId};
+
+/// Values of `ThreadRecord::state`.
+pub mod state {
+    pub const FREE: u32 = 0;
+    /// Being filled in; the thread may never come to exist.
+    pub const CLAIMED: u32 = 1;
+    pub const LIVE: u32 = 2;
+    /// The thread will not touch the record again.
+    pub const ENDED: u32 = 3;
+}
+
+/// Values of `ThreadRecord::waits_for`, by which the tracer tells a stuck replay from a slow one.
+pub mod waits {
+    pub const NOTHING: u32 = 0;
+    /// For `awaited_thread` to reach `awaited`.
+    pub const EDGE: u32 = 1;
+    /// For the turn of output number `awaited`.
+    pub const OUTPUT: u32 = 2;
+    /// For the rest of a log that was cut short.
+    pub const LOST_LOG: u32 = 3;
+}
+
+/// Values of `ThreadRecord::log_end`.
+pub mod log_end {
+    pub const OPEN: u32 = 0;
+    pub const WHOLE: u32 = 1;
+    pub const CUT_SHORT: u32 = 2;
+}
+
+/// How a thread came to be.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Birth {
+    #[default]
+    Exec,
+    Thread,
+    Fork,
+    Vfork,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Identity {
+    pub thread: ThreadId,
+    /// Zero for the first thread.
+    pub parent: ThreadId,
+    pub birth: Birth,
+    pub pid: u32,
+    pub tid: u32,
+}
+
+/// A short message from the engine.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Text {
+    length: u8,
+    bytes: [u8; 255],
+}
+
+impl Text {
+    pub fn new(message: core::fmt::Arguments) -> Self {
+        let mut text = Self { length: 0, bytes: [0; 255] };
+        // Writing never fails: what does not fit is cut off.
+        let _ = core::fmt::write(&mut text, message);
+        text
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.length.into()]
+    }
+}
+
+impl core::fmt::Write for Text {
+    fn write_str(&mut self, text: &str) -> core::fmt::Result {
+        let room = &mut self.bytes[self.length.into()..];
+        let length = room.len().min(text.len());
+        room[..length].copy_from_slice(&text.as_bytes()[..length]);
+        self.length += length as u8;
+        Ok(())
+    }
+}
+
+/// Something that only the tracer can do. The thread waits for the reply.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub enum Request {
+    /// Store the file behind this descriptor. Replies with its `FileId`, or `REFUSED` if its content might change.
+    Embed { descriptor: i32 },
+    /// Attach to the thread, which is about to fork or exec. Replies 0 or `REFUSED`.
+    Attach,
+    /// Tell the user, unless that has been said before.
+    Notice(Text),
+    /// Replies with the file's offset in `Settings::files`.
+    Unpack(FileId),
+    /// Replies when the replay has room for one more process.
+    Admit,
+    /// The replay no longer matches the trace. There is no reply.
+    Diverged { pc: u64, source: Option<FileOffset>, reason: Text },
+    /// The engine cannot go on. There is no reply.
+    Failed(Text),
+}
+
+impl Request {
+    pub const REFUSED: u64 = u64::MAX;
+}
+
+/// A mapping that exists at `exec`.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct BootMapping {
+    pub span: Span,
+    pub protection: u8,
+    pub from_file: bool,
+}
+
+/// The state in which the kernel left a program that is to be recorded.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Boot {
+    pub registers: Registers,
+    pub mappings: [BootMapping; Self::MAX_MAPPINGS],
+    pub mapping_count: usize,
+    /// The vDSO's `clock_gettime`, `clock_getres`, `gettimeofday`, `time` and `getcpu`, or zero.
+    pub clocks: [u64; 5],
+    /// The descriptors that are ditto's standard output or error.
+    pub streams: StreamTable,
+}
+
+impl Boot {
+    /// An executable and its loader have about a dozen between them.
+    pub const MAX_MAPPINGS: usize = 64;
+}
+
+/// Descriptors and their streams as `descriptor << 2 | stream`; zero is an unused row.
+pub type StreamTable = [u32; 64];
+
+#[repr(C, align(4096))]
+pub struct ThreadRecord {
+    /// The thread's clock as of its last visit to the engine. Its log is whole up to here.
+    pub clock: AtomicU64,
+    pub position: AtomicU64,
+    /// Other threads spin on `clock` in replay, so what changes for other reasons keeps off its cache line.
+    _apart: [u64; 6],
+    pub edges: AtomicU64,
+    pub edge_bytes: AtomicU64,
+    pub(super) cursors: Cursors,
+    pub state: AtomicU32,
+    /// A futex that the tracer changes whenever it has done something for this thread.
+    pub bell: AtomicU32,
+    /// Whether the thread may be asleep on `bell`.
+    pub listening: AtomicBool,
+    pub calls: [AtomicU64; MAX_CALLS],
+
+    pub log_end: AtomicU32,
+    /// Once the log has ended: the clock at which the replayed thread stops.
+    pub horizon: AtomicU64,
+    pub waits_for: AtomicU32,
+    pub awaited_thread: AtomicU32,
+    pub awaited: AtomicU64,
+
+    identity: UnsafeCell<Identity>,
+    asking: AtomicBool,
+    request: UnsafeCell<Request>,
+    reply: AtomicU64,
+    boot: UnsafeCell<Boot>,
+}
+
+// SAFETY: each `UnsafeCell` is written by one side only, before the release that lets the other side read it.
+unsafe impl Sync for ThreadRecord {}
+
+impl ThreadRecord {
+    pub(super) fn clear(&self) {
+        let counters = [&self.clock, &self.position, &self.edges, &self.edge_bytes];
+        counters.into_iter().chain(&self.calls).for_each(|counter| counter.store(0, Relaxed));
+        self.log_end.store(log_end::OPEN, Relaxed);
+        self.waits_for.store(waits::NOTHING, Relaxed);
+        self.asking.store(false, Relaxed);
+    }
+
+    /// Makes a claimed record live.
+    pub fn introduce(&self, identity: Identity) {
+        // SAFETY: nobody else looks at a record that is only claimed.
+        unsafe { self.identity.get().write(identity) };
+        self.state.store(state::LIVE, Release);
+    }
+
+    /// Who the thread is, if the record is live or ended.
+    pub fn identity(&self) -> Option<Identity> {
+        // SAFETY: the identity does not change between `introduce` and the tracer freeing the record.
+        (self.state.load(Acquire) >= state::LIVE).then(|| unsafe { self.identity.get().read() })
+    }
+
+    /// The thread's side: leaves a request. It must not ask again before the reply.
+    pub fn ask(&self, request: Request) {
+        // SAFETY: the tracer reads the request only while `asking` is set.
+        unsafe { self.request.get().write(request) };
+        self.asking.store(true, Release);
+    }
+
+    /// The thread's side: the reply to its last request, once there is one.
+    pub fn reply(&self) -> Option<u64> {
+        (!self.asking.load(Acquire)).then(|| self.reply.load(Relaxed))
+    }
+
+    /// The tracer's side: the request that waits for a reply.
+    pub fn request(&self) -> Option<Request> {
+        // SAFETY: the thread leaves the request alone while `asking` is set.
+        self.asking.load(Acquire).then(|| unsafe { self.request.get().read() })
+    }
+
+    /// The tracer's side: replies to the request.
+    pub fn answer(&self, reply: u64) {
+        self.reply.store(reply, Relaxed);
+        self.asking.store(false, Release);
+    }
+
+    /// The thread that calls `exec` leaves its streams here; the tracer fills in the next thread's.
+    ///
+    /// # Safety
+    /// The caller must be the record's thread, or the tracer while that thread is stopped or gone.
+    #[allow(clippy::mut_from_ref, reason = "the caller vouches for being alone")]
+    pub unsafe fn boot(&self) -> &mut Boot {
+        // SAFETY: as the caller promises.
+        unsafe { &mut *self.boot.get() }
+    }
+}
