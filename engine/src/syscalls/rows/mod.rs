@@ -1,0 +1,86 @@
+//! The rows, by topic, and their index by number.
+
+/// A row from the kernel's constant for its number, and its buffers.
+macro_rules! row {
+    ($number:ident $(, $buffer:expr)* $(,)?) => {
+        Row::new(linux_raw_sys::general::$number, stringify!($number), &[$($buffer),*])
+    };
+}
+
+mod descriptors;
+mod files;
+mod identity;
+mod ipc;
+mod memory;
+mod paths;
+mod processes;
+mod scheduling;
+mod signals;
+mod sockets;
+mod system;
+mod time;
+mod unsupported;
+
+use super::{Buffer, Handler, Row};
+pub(super) use unsupported::UNSUPPORTED;
+
+/// Each topic's heading in `docs/system-calls.md`, and its rows.
+pub(super) const TOPICS: &[(&str, &[Row])] = &[
+    ("Open files", files::ROWS),
+    ("Paths and attributes", paths::ROWS),
+    ("Waiting and event descriptors", descriptors::ROWS),
+    ("Sockets", sockets::ROWS),
+    ("System V IPC and message queues", ipc::ROWS),
+    ("Memory", memory::ROWS),
+    ("Processes and threads", processes::ROWS),
+    ("Signals", signals::ROWS),
+    ("Scheduling", scheduling::ROWS),
+    ("Clocks and timers", time::ROWS),
+    ("Users, capabilities and keys", identity::ROWS),
+    ("The system and its mounts", system::ROWS),
+];
+
+/// One more than the highest number that has a name.
+pub(super) const NUMBERS: usize = linux_raw_sys::general::__NR_open_tree_attr as usize + 1;
+
+static BY_NUMBER: [Option<Row>; NUMBERS] = {
+    let mut table = [None; NUMBERS];
+    let mut topics = TOPICS;
+    while let [(_, topic), later_topics @ ..] = topics {
+        let mut rows = *topic;
+        while let [row, later_rows @ ..] = rows {
+            assert!(table[row.number as usize].is_none(), "a system call has two rows");
+            table[row.number as usize] = Some(*row);
+            rows = later_rows;
+        }
+        topics = later_topics;
+    }
+    table
+};
+
+/// The row of a supported call.
+#[inline]
+pub fn lookup(number: u64) -> Option<&'static Row> {
+    BY_NUMBER.get(number as usize)?.as_ref()
+}
+
+/// The name of a call, supported or not.
+pub fn name(number: u64) -> Option<&'static str> {
+    let unsupported = || UNSUPPORTED.iter().flat_map(|(_, rows)| *rows).find(|row| u64::from(row.number) == number);
+    lookup(number).or_else(unsupported).map(|row| row.name)
+}
+
+impl Row {
+    const fn new(number: u32, constant: &'static str, buffers: &'static [Buffer]) -> Self {
+        let (_, name) = constant.split_at("__NR_".len());
+        Self { name, blocks: false, handler: Handler::Plain, number, buffers }
+    }
+
+    const fn blocking(self) -> Self {
+        Self { blocks: true, ..self }
+    }
+
+    const fn by(self, handler: Handler) -> Self {
+        Self { handler, ..self }
+    }
+}
