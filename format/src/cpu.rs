@@ -21,7 +21,12 @@ pub struct Feature {
     pub portable: bool,
 }
 
-const fn feature(name: &'static str, (leaf, subleaf, register): (u32, u32, Answer), bit: u8, portable: bool) -> Feature {
+const fn feature(
+    name: &'static str,
+    (leaf, subleaf, register): (u32, u32, Answer),
+    bit: u8,
+    portable: bool,
+) -> Feature {
     Feature { name, leaf, subleaf, register, bit, portable }
 }
 

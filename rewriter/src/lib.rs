@@ -1,1 +1,141 @@
+//! x86-64 bytes in, instrumented bytes out.
+//!
+//! The unit of translation is a *fragment*: one entry, several exits. Translated code counts retired instructions in
+//! a register, and with `Options::checks` it tests a permission byte before it touches memory. It comes in two styles:
+//!
+//! - `Style::Fast` runs across branches, counts once per basic block, and merges and hoists its checks. When a check
+//!   fails, or the place where the engine wants it to stop is near, it jumps to exact code for the same instruction.
+//! - `Style::Exact` can stop before any instruction, and checks just what each one touches. It is the only style that
+//!   calls the engine for a permission, and it returns to fast code at the next branch.
+//!
+//! Two registers are taken from the program (`context::POSITION` and `context::SCRATCH`), and `gs` points to a
+//! `Context`. The program's stack, red zone and live flags are never touched.
+
 #![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod assembler;
+mod checks;
+pub mod context;
+mod emit;
+mod liveness;
+mod operand;
+mod output;
+mod select;
+mod step;
+
+use alloc::vec::Vec;
+
+pub use iced_x86::{CpuidFeature, Mnemonic};
+pub use operand::{Indexing, Operand};
+pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
+
+/// The most instructions in a fragment. Fast code only starts with this many to go before `Context::stop_at`.
+pub const MAX_STEPS: u64 = 64;
+/// No instruction is longer.
+pub const MAX_INSTRUCTION: usize = 15;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Style {
+    Fast,
+    Exact,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub style: Style,
+    /// Test permissions before memory accesses.
+    pub checks: bool,
+    /// Let one check stand for neighbouring accesses. It then also covers the gaps between them.
+    pub merge_checks: bool,
+    /// The address, below 2 GiB, of the table through which indirect branches go: `LOOKUP_ENTRIES` code addresses.
+    pub lookup_table: u32,
+}
+
+/// An indirect branch jumps through the entry named by the low 16 bits of its target.
+pub const LOOKUP_ENTRIES: usize = 1 << 16;
+
+/// The executable bytes at some address.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fetched {
+    pub bytes: [u8; MAX_INSTRUCTION],
+    /// Less than the maximum where executable memory ends.
+    pub length: usize,
+    /// The bytes can change without notice, so translated code must compare them each time it runs.
+    pub volatile: bool,
+}
+
+/// What the rewriter may ask about the program. The answers must hold for as long as the fragment is in use.
+pub trait Program {
+    fn fetch(&mut self, address: u64) -> Fetched;
+
+    /// Whether nothing can write to this memory, so that reading it needs no check.
+    fn is_constant(&mut self, address: u64, length: u64) -> bool;
+
+    /// Whether an instruction with these features may join the fragment. One that is `first` always joins, and is
+    /// certain to run; refusing the others lets the caller learn exactly which features a run has used.
+    fn admits(&mut self, features: &[CpuidFeature], first: bool) -> bool;
+
+    /// The index in `Context::counters` that a `nop [rax + displacement]` adds one to, if it is such a marker.
+    fn counter(&mut self, displacement: u32) -> Option<u8>;
+}
+
+/// Holds the tables and buffers that one translation after another can share.
+pub struct Rewriter {
+    decoder: step::StepDecoder,
+    steps: Vec<step::Step>,
+    checks: Vec<checks::Check>,
+    encoder: iced_x86::Encoder,
+    output: Output,
+}
+
+impl Default for Rewriter {
+    fn default() -> Self {
+        Self {
+            decoder: step::StepDecoder::default(),
+            steps: Vec::new(),
+            checks: Vec::new(),
+            encoder: iced_x86::Encoder::new(64),
+            output: Output::default(),
+        }
+    }
+}
+
+impl Rewriter {
+    /// Translates the fragment that starts at `pc`. With `chain`, it is preceded by a landing pad (see `landing`).
+    pub fn translate(
+        &mut self,
+        program: &mut impl Program,
+        pc: u64,
+        options: Options,
+        placement: Placement,
+        chain: Option<u64>,
+    ) -> &Output {
+        select::select(&mut self.decoder, program, pc, options, &mut self.steps);
+        let style = if self.steps[0].volatile { Style::Exact } else { options.style };
+        let options = Options { style, ..options };
+        liveness::analyse(program, &mut self.steps);
+        self.checks.clear();
+        if options.checks {
+            checks::plan(program, &self.steps, options, &mut self.checks);
+        }
+        self.output.reset(placement);
+        if let Some(chain) = chain {
+            emit::landing(&mut self.output, pc, self.steps[0].flags_live, chain);
+        }
+        emit::fragment(&mut self.output, &mut self.encoder, &self.steps, &self.checks, options);
+        &self.output
+    }
+
+    /// A landing pad for the lookup table: it goes on to the fast code for `pc` if that is where the indirect branch
+    /// was headed, and otherwise to `chain`, the table entry that the pad replaces.
+    pub fn landing(&mut self, program: &mut impl Program, pc: u64, placement: Placement, chain: u64) -> &Output {
+        self.output.reset(placement);
+        emit::landing(&mut self.output, pc, liveness::flags_live_at(program, pc), chain);
+        self.output.entry = self.output.hot.address();
+        emit::link(&mut self.output, emit::Lane::Hot, None, pc, Style::Fast);
+        &self.output
+    }
+}

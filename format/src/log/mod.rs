@@ -89,29 +89,57 @@ pub struct Child {
 pub enum Entry<'a> {
     Edge(Stamp),
     /// The thread stands at a `syscall` instruction, and its registers have this hash.
-    Call { hash: u16 },
+    Call {
+        hash: u16,
+    },
     /// The system call returns, which retires its instruction.
     Return(i64),
     /// `rdtsc`, `cpuid` or their like gives these values, and retires.
     Values([u64; 4]),
     /// The kernel or another process wrote these bytes.
-    Write { address: GuestAddress, bytes: &'a [u8] },
+    Write {
+        address: GuestAddress,
+        bytes: &'a [u8],
+    },
     /// A private mapping, of zeros unless it has a source, replaces whatever was there.
-    Map { span: Span, protection: u8, source: Option<FileOffset> },
+    Map {
+        span: Span,
+        protection: u8,
+        source: Option<FileOffset>,
+    },
     Unmap(Span),
-    Protect { span: Span, protection: u8 },
+    Protect {
+        span: Span,
+        protection: u8,
+    },
     /// `mremap`. With `keep`, the old range stays mapped and empty.
-    Remap { from: Span, to: Span, keep: bool },
+    Remap {
+        from: Span,
+        to: Span,
+        keep: bool,
+    },
     /// An `madvise` that changes what memory holds, now or after a fork.
-    Advise { span: Span, advice: u8 },
+    Advise {
+        span: Span,
+        advice: u8,
+    },
     /// This memory joins the output that the thread is about to write.
     Capture(Span),
     /// These bytes join that output. They were input, and never passed through the program's memory.
     Stage(&'a [u8]),
     /// The first `length` bytes of that output were written, as the `serial`th output of the trace.
-    Output { stream: Stream, length: u64, checksum: u32, serial: u64 },
+    Output {
+        stream: Stream,
+        length: u64,
+        checksum: u32,
+        serial: u64,
+    },
     /// A signal arrives. The entries after it enter the handler, if there is one.
-    Signal { number: u8, code: i32, address: GuestAddress },
+    Signal {
+        number: u8,
+        code: i32,
+        address: GuestAddress,
+    },
     Registers(Registers),
     /// The x87, SSE and AVX registers, as an `xsave` area in the layout of `docs/trace-format.md`.
     Vectors(&'a [u8]),

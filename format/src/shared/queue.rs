@@ -54,7 +54,8 @@ impl<'a> Queue<'a> {
         let (buffer, offset) = split(self.cursors.written.load(Relaxed));
         // One byte stays free, so that an offset always lies in the buffer it belongs to.
         // SAFETY: the range is inside the buffer, and the consumer reads only below `written`.
-        (offset + length < BUFFER).then(|| unsafe { core::slice::from_raw_parts_mut(self.start_of(buffer, offset), length) })
+        (offset + length < BUFFER)
+            .then(|| unsafe { core::slice::from_raw_parts_mut(self.start_of(buffer, offset), length) })
     }
 
     /// Hands the first `length` bytes of the room to the consumer.

@@ -1,0 +1,53 @@
+//! Chooses the instructions of a fragment.
+
+use alloc::vec::Vec;
+
+use iced_x86::{Code, Mnemonic};
+
+use crate::step::{self, Action, Step, StepDecoder};
+use crate::{MAX_STEPS, Options, Program, Style};
+
+/// Code past this many conditional branches runs too rarely to be worth translating ahead.
+const MAX_BRANCHES: usize = 4;
+
+pub fn select(
+    decoder: &mut StepDecoder,
+    program: &mut impl Program,
+    start: u64,
+    options: Options,
+    steps: &mut Vec<Step>,
+) {
+    steps.clear();
+    let (mut pc, mut branches) = (start, 0);
+    while (steps.len() as u64) < MAX_STEPS {
+        let step = decoder.step(program, pc);
+        let first = steps.first().unwrap_or(&step);
+        let joins =
+            program.admits(step.instruction.cpuid_features(), steps.is_empty()) && step.volatile == first.volatile;
+        if !joins && !steps.is_empty() {
+            return;
+        }
+        let fast = options.style == Style::Fast && !first.volatile;
+        steps.push(step);
+        pc = match step.action {
+            _ if fast && options.checks && step.defies_inline_check() => return,
+            Action::Plain | Action::Nothing | Action::Marker(_) => step.next_pc(),
+            Action::Branch(..) if fast && branches < MAX_BRANCHES => {
+                branches += 1;
+                step.next_pc()
+            }
+            // A backward jump closes a loop, whose head should start a fragment of its own.
+            Action::Jump(target) if fast && target > step.pc => target,
+            Action::Call(target) if fast && is_import_stub(program, target) => target,
+            _ => return,
+        };
+    }
+}
+
+/// Whether the code at `pc` just jumps through a pointer, as the procedure linkage table does.
+fn is_import_stub(program: &mut impl Program, pc: u64) -> bool {
+    let mut decode = |pc| step::decode(&program.fetch(pc), pc).unwrap_or_default();
+    let first = decode(pc);
+    let jump = if first.mnemonic() == Mnemonic::Endbr64 { decode(first.next_ip()) } else { first };
+    jump.code() == Code::Jmp_rm64
+}
