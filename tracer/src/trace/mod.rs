@@ -13,6 +13,8 @@ mod packer;
 mod queue;
 mod reader;
 mod record;
+#[cfg(test)]
+mod tests;
 mod wire;
 mod writer;
 
