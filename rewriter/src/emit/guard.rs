@@ -69,7 +69,9 @@ impl Emitter<'_> {
         // A hoisted check reads registers that the step itself does not.
         let read = |register: Option<Gpr>| register.map_or(0, Gpr::bit);
         let needed = checks.clone().fold(0, |set, check| set | read(check.range.base) | read(check.range.index));
-        let step = &Step { dead: step.dead & !needed, ..*step };
+        let mut step = *step;
+        step.dead &= !needed;
+        let step = &step;
         let flags = SavedFlags::before(step, &mut self.out.hot);
 
         let counted = self.out.cold.address();
