@@ -8,14 +8,15 @@
 //!
 //! | Register | Holds |
 //! |---|---|
-//! | `rdi` | The object: the first argument, unless [`Call`] says otherwise |
-//! | `rsi` | The second object: the second argument, unless [`Call`] says otherwise |
+//! | `rdi` | The object, which is the first argument |
+//! | `rsi` | The second object, where [`Call`] names one. Otherwise the second argument, at [`Phase::Before`] only |
 //! | `rdx` | At [`Phase::After`], the result, sign-extended. Synchronisation calls give 0 for success |
 //! | `rcx` | The address that the call returns to |
 //!
 //! Calls nest, as when a once routine or a signal handler takes a lock. When an exception or a cancellation unwinds
-//! through a call, its `After` marker has [`UNWOUND`] in `rdx` and zero in the other three: the objects are those of the
-//! matching `Before`. A call that is left by `longjmp`, or by musl's cancellation, has no `After` marker.
+//! through a call, its `After` marker has [`UNWOUND`] in `rdx` and zero in the other three: the objects are those of
+//! the matching `Before`. A call that is left by `longjmp`, or by musl's cancellation, has no `After` marker, and an
+//! asynchronous cancellation can give an `UNWOUND` marker that has no `Before`.
 
 /// Room for counts of each kind of call.
 pub const MAX_CALLS: usize = 64;
@@ -110,13 +111,15 @@ calls! {
     SemInit = 38, "sem_init";
     SemDestroy = 39, "sem_destroy";
 
+    /// The second object is the routine.
     Once = 40, "pthread_once";
     /// Not a function: brackets the routine that `pthread_once` runs, with the same objects and return address.
     /// Its `After` comes before any other thread's `pthread_once` on that object returns.
     OnceRoutine = 41, "pthread_once routine";
 
-    /// The second object is the start routine. The object is 0 at `Before`, and the new `pthread_t` after a success.
-    /// The thread itself starts at the `clone` between the two markers.
+    /// The second object is the start routine. The new `pthread_t` is the thread pointer that the `clone` between the
+    /// two markers sets, in glibc and in musl. The shim does not read it from the object, which the new thread may have
+    /// freed.
     Create = 42, "pthread_create";
     Join = 43, "pthread_join";
     TryJoin = 44, "pthread_tryjoin_np";

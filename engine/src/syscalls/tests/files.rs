@@ -86,7 +86,8 @@ fn transfers_update_their_offsets() {
 
         let [sent, received] = [m.data(b"spliced"), m.room(20)];
         call!(m, SYS_vmsplice, writer, m.words(&[sent, 7]), 1, 0);
-        // The pipe refers to the sender's page, which is scrambled during a staged call: only the length can be checked.
+        // The pipe refers to the sender's page, which is scrambled during a staged call: only the length can be
+        // checked.
         assert_eq!(call!(m, SYS_vmsplice, reader, m.words(&[received, 20]), 1, 0), 7);
         m.close(&[source, target, reader, writer]);
     });
