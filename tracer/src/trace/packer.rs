@@ -23,7 +23,7 @@ impl Effort {
     fn level(self) -> Option<i32> {
         match self {
             Self::None => None,
-            Self::Quick => Some(-5),
+            Self::Quick => Some(-1),
             Self::Thorough => Some(1),
         }
     }
