@@ -1,0 +1,42 @@
+//! Why a subcommand fails, and the status it then exits with.
+
+use std::io;
+use std::path::PathBuf;
+
+use ditto_tracer::trace::ReadError;
+use thiserror::Error;
+
+/// The status of ditto's own failures, as with `env` and `timeout`. Programs rarely use it.
+pub const CANNOT_GO_ON: u8 = 125;
+
+#[derive(Debug, Error)]
+pub enum Error {
+    #[error("{0}")]
+    Usage(String),
+    #[error(transparent)]
+    Tracer(#[from] ditto_tracer::Error),
+    #[error(transparent)]
+    Trace(#[from] ReadError),
+    #[error("cannot write to standard output: {0}")]
+    Output(io::Error),
+    #[error("cannot write the manuals to {folder}: {source}")]
+    Manuals { folder: PathBuf, source: io::Error },
+}
+
+impl Error {
+    pub fn usage(mistake: &clap::Error) -> Self {
+        let text = mistake.to_string();
+        Self::Usage(match text.trim_end().strip_prefix("error: ") {
+            Some(explanation) => explanation.into(),
+            // Without any argument, clap has only the help to offer.
+            None => format!("a subcommand is needed\n\n{}", text.trim_end()),
+        })
+    }
+
+    pub fn exit_status(&self) -> u8 {
+        match self {
+            Self::Tracer(error) => error.exit_status(),
+            _ => CANNOT_GO_ON,
+        }
+    }
+}

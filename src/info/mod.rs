@@ -1,0 +1,52 @@
+//! `ditto info`.
+
+mod report;
+mod text;
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueHint};
+use ditto_tracer::trace::Trace;
+
+use self::report::Report;
+use crate::error::Error;
+use crate::output;
+
+const AFTER_HELP: &str = "\
+Examples:
+  ditto info
+  ditto info check.dt --json | jq .outcome";
+
+/// Show a trace's command, outcome, threads and checkpoints, and what takes up its bytes
+#[derive(Args)]
+#[command(after_help = AFTER_HELP)]
+pub struct Arguments {
+    /// The trace to describe
+    #[arg(default_value = crate::DEFAULT_TRACE, value_hint = ValueHint::FilePath)]
+    trace: PathBuf,
+
+    /// Print one JSON object instead of text
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments) -> Result<u8, Error> {
+    let trace = Trace::open(&arguments.trace)?;
+    let report = Report::new(&trace);
+    output::print(&if arguments.json { json(&report)? } else { text::render(&report) })?;
+    Ok(0)
+}
+
+fn json(report: &Report) -> Result<String, Error> {
+    let json = serde_json::to_string_pretty(report).map_err(|error| Error::Output(error.into()))?;
+    // JSON itself has only the controls below the space escaped. The others can only be inside strings.
+    let mut escaped = String::with_capacity(json.len() + 1);
+    for character in json.chars() {
+        if character > ' ' && output::acts_on_terminal(character) {
+            escaped += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            escaped.push(character);
+        }
+    }
+    Ok(escaped + "\n")
+}
