@@ -1,0 +1,14 @@
+# Builds every sample into the current folder.
+
+VPATH := $(dir $(lastword $(MAKEFILE_LIST)))
+SAMPLES := racy_counters racy_bank check_then_use inputs producer_consumer
+
+CFLAGS ?= -O1 -g -Wall -Wextra
+LDLIBS += -pthread
+
+all: $(SAMPLES)
+
+clean:
+	rm -f $(SAMPLES)
+
+.PHONY: all clean
