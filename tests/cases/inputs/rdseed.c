@@ -1,0 +1,5 @@
+// rdseed in every width, with its success in the carry flag.
+// varies
+// needs: rdseed
+#define INSTRUCTION "rdseed"
+#include "rdrand.c"

@@ -1,0 +1,41 @@
+//! End-to-end tests that are more than one program: they act on a recording while it runs, or change its surroundings.
+
+mod damage;
+mod divergence;
+#[path = "../harness/mod.rs"]
+pub mod harness;
+mod info;
+mod interruptions;
+mod real_programs;
+mod refusals;
+mod streams;
+mod surroundings;
+mod terminal;
+
+use std::any::type_name_of_val;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use libtest_mimic::{Arguments, Trial};
+
+fn main() -> ExitCode {
+    let topics = [
+        damage::trials(),
+        divergence::trials(),
+        info::trials(),
+        interruptions::trials(),
+        real_programs::trials(),
+        refusals::trials(),
+        streams::trials(),
+        surroundings::trials(),
+        terminal::trials(),
+    ];
+    libtest_mimic::run(&Arguments::from_args(), topics.into_iter().flatten().collect()).exit_code()
+}
+
+/// A test named after its function, and ignored unless all of `tools` are installed.
+fn scenario(test: impl FnOnce() -> Result<()> + Send + 'static, tools: &[&str]) -> Trial {
+    let name = type_name_of_val(&test).trim_start_matches("scenarios::");
+    Trial::test(name, move || test().map_err(|error| format!("{error:#}").into()))
+        .with_ignored_flag(!tools.iter().all(|tool| harness::has_tool(tool)))
+}
