@@ -1,5 +1,49 @@
+//! The part of ditto that runs inside the program: code cache, scheduler, ordering, system calls and signals.
+//!
+//! It has no C library and no thread-local storage, since both belong to the program. `run` is the loop that every
+//! thread is in; `record` and `replay` are its two drivers.
+
 #![cfg_attr(not(test), no_std)]
 
 extern crate alloc;
 
+mod cache;
+mod emulate;
+pub mod host;
+mod log_writer;
+mod machine;
+mod mappings;
+mod order;
+mod record;
+mod replay;
+mod run;
 pub mod syscalls;
+mod vectors;
+
+use host::tracer::{self, Line};
+
+/// Takes over the process, on the engine's own stack. `record` is the index of the first thread's record.
+pub fn start(record: usize) -> ! {
+    let mask = host::sys::block_all_signals();
+    let (settings, line) = (tracer::settings(), Line::at(record));
+    if let Err(error) = host::areas::reserve() {
+        tracer::fail(format_args!(
+            "cannot reserve addresses for the engine (error {}); `ditto doctor` says why",
+            -error
+        ));
+    }
+    if settings.one_cpu {
+        host::lock::never_spin();
+    }
+    if settings.base_instructions {
+        machine::use_base_instructions();
+    }
+    vectors::initialise();
+    let inbox = host::thread::adopt_first();
+    if settings.replaying { replay::start(line, inbox) } else { record::start(line, inbox, mask) }
+}
+
+/// What the trace keeps of output.
+fn checksum(bytes: &[u8]) -> u32 {
+    xxhash_rust::xxh3::xxh3_64(bytes) as u32
+}

@@ -129,6 +129,14 @@ impl Rewriter {
         &self.output
     }
 
+    /// The code that an empty entry of the lookup table leads to.
+    pub fn lookup_miss(&mut self, placement: Placement) -> &Output {
+        self.output.reset(placement);
+        self.output.entry = placement.hot;
+        self.output.leave(emit::Lane::Hot, 0, ExitKind::Lookup, &[]);
+        &self.output
+    }
+
     /// A landing pad for the lookup table: it goes on to the fast code for `pc` if that is where the indirect branch
     /// was headed, and otherwise to `chain`, the table entry that the pad replaces.
     pub fn landing(&mut self, program: &mut impl Program, pc: u64, placement: Placement, chain: u64) -> &Output {

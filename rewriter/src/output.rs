@@ -88,9 +88,11 @@ pub enum ExitKind {
     Stop,
     /// The instruction may lack permission for its operands. Resuming runs it without another check.
     Miss,
-    /// `Context::patience` ran out in the fast fragment that starts at `resume`.
+    /// An indirect branch to `Context::target` found no landing pad. `pc` means nothing.
+    Lookup,
+    /// `Context::patience` ran out. `resume` is how far `pc` lies after the fragment's first instruction.
     Futile,
-    /// The instruction's bytes have changed since the fragment that starts at `resume` was translated.
+    /// The instruction's bytes have changed since they were translated. `resume` is as for `Futile`.
     Stale,
     /// Resuming goes on to the next instruction, except as `Trap::Repeat` says.
     Trap(Trap),

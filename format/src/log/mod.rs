@@ -126,6 +126,7 @@ pub enum Entry<'a> {
     /// This memory joins the output that the thread is about to write.
     Capture(Span),
     /// These bytes join that output. They were input, and never passed through the program's memory.
+    /// No bytes at all empty it, as `Call` does.
     Stage(&'a [u8]),
     /// The first `length` bytes of that output were written, as the `serial`th output of the trace.
     Output {

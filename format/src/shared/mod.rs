@@ -7,7 +7,7 @@ mod queue;
 mod thread;
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 pub use queue::{BUFFER, Queue};
 pub use thread::{Birth, Boot, BootMapping, Identity, Request, StreamTable, Text, ThreadRecord, log_end, state, waits};
@@ -18,6 +18,9 @@ use crate::{Cpu, Granularity, Order, ThreadId, layout};
 pub const MAX_THREADS: usize = 16384;
 /// Threads running at once in a process: a set of slots is one `u64`.
 pub const MAX_SLOTS: usize = 64;
+
+/// The `si_code` of a `SIGSEGV` that only interrupts a thread which is writing output, so that it logs what it wrote.
+pub const KICK: i32 = -0x6d17;
 
 /// Fixed before the first process starts.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,6 +34,8 @@ pub struct Settings {
     pub cores: u32,
     /// Whether the CPUs allowed are so few that spinning for another thread cannot help.
     pub one_cpu: bool,
+    /// Whether the kernel lets programs set the `fs` and `gs` bases themselves.
+    pub base_instructions: bool,
     pub tracer: u32,
     /// Whether standard output and error are one file, so that writes to either must take turns.
     pub streams_share_file: bool,
@@ -43,7 +48,7 @@ pub struct Settings {
 pub struct OutputOrder {
     /// The number of the next output.
     pub serial: AtomicU64,
-    /// Recording: for each stream, a futex with the pid of the process that is writing, or zero.
+    /// Recording: for each stream, a futex with the kernel's id of the thread that is writing, or zero.
     pub writers: [AtomicU32; 2],
     /// Replay: a futex that changes with `serial`.
     pub turn: AtomicU32,
@@ -62,6 +67,10 @@ pub struct Shared {
     /// A bit for each row of `cpu::FEATURES` that the program has used.
     pub features: AtomicU64,
     pub output: OutputOrder,
+    /// Set by the tracer before it ends the run: no more output may start.
+    pub ending: AtomicBool,
+    failure_length: AtomicU32,
+    failure: [AtomicU8; Text::CAPACITY],
     records: [ThreadRecord; MAX_THREADS],
     buffers: [queue::Buffers; MAX_THREADS],
     /// The engine as it lies in memory, for each new process to copy.
@@ -73,6 +82,19 @@ const _: () = assert!(size_of::<Shared>() as u64 <= layout::SHARED.end - layout:
 impl Shared {
     pub fn new_thread_id(&self) -> ThreadId {
         ThreadId(self.last_thread.fetch_add(1, Relaxed) + 1)
+    }
+
+    /// Says why the engine cannot go on. Of several threads, the first is heard.
+    pub fn fail(&self, message: Text) {
+        if self.failure[0].compare_exchange(0, b'?', SeqCst, SeqCst).is_ok() {
+            self.failure.iter().zip(message.bytes()).for_each(|(cell, &byte)| cell.store(byte, Relaxed));
+            self.failure_length.store(message.bytes().len().max(1) as u32, SeqCst);
+        }
+    }
+
+    pub fn failure(&self) -> Option<impl Iterator<Item = u8>> {
+        let length = self.failure_length.load(SeqCst) as usize;
+        (length > 0).then(|| self.failure.iter().take(length).map(|cell| cell.load(Relaxed)))
     }
 
     /// Takes a free record and returns its index.

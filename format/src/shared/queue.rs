@@ -75,6 +75,11 @@ impl<'a> Queue<'a> {
         free
     }
 
+    /// Whether the producer has filled a buffer that the consumer has yet to leave.
+    pub fn has_turned(self) -> bool {
+        split(self.cursors.read.load(Relaxed)).0 != split(self.cursors.written.load(Acquire)).0
+    }
+
     /// The next committed bytes, which are whole entries. The flag says that a buffer was freed on the way.
     ///
     /// # Safety

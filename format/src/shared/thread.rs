@@ -68,12 +68,14 @@ pub struct Identity {
 #[repr(C)]
 pub struct Text {
     length: u8,
-    bytes: [u8; 255],
+    bytes: [u8; Self::CAPACITY],
 }
 
 impl Text {
+    pub const CAPACITY: usize = 255;
+
     pub fn new(message: core::fmt::Arguments) -> Self {
-        let mut text = Self { length: 0, bytes: [0; 255] };
+        let mut text = Self { length: 0, bytes: [0; Self::CAPACITY] };
         // Writing never fails: what does not fit is cut off.
         let _ = core::fmt::write(&mut text, message);
         text
@@ -110,8 +112,6 @@ pub enum Request {
     Admit,
     /// The replay no longer matches the trace. There is no reply.
     Diverged { pc: u64, source: Option<FileOffset>, reason: Text },
-    /// The engine cannot go on. There is no reply.
-    Failed(Text),
 }
 
 impl Request {
@@ -132,6 +132,8 @@ pub struct BootMapping {
 #[repr(C)]
 pub struct Boot {
     pub registers: Registers,
+    /// What the loader replaced at the start of the page that `registers.pc` is in.
+    pub overwritten: [u8; Self::LOADER_SIZE],
     pub mappings: [BootMapping; Self::MAX_MAPPINGS],
     pub mapping_count: usize,
     /// The vDSO's `clock_gettime`, `clock_getres`, `gettimeofday`, `time` and `getcpu`, or zero.
@@ -143,6 +145,7 @@ pub struct Boot {
 impl Boot {
     /// An executable and its loader have about a dozen between them.
     pub const MAX_MAPPINGS: usize = 64;
+    pub const LOADER_SIZE: usize = 96;
 }
 
 /// Descriptors and their streams as `descriptor << 2 | stream`; zero is an unused row.

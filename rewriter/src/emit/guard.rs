@@ -80,8 +80,7 @@ impl Emitter<'_> {
             self.out.cold.decrement(Memory::context(offset_of!(Context, patience)));
             futile = Some(self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0));
             self.unwind(flags);
-            let entry = self.out.entry as u32;
-            self.out.leave(Lane::Cold, step.pc, ExitKind::Futile, &[]).resume = entry;
+            self.give_up(step, ExitKind::Futile);
         }
         futile.into_iter().for_each(|start| self.out.cold.end_skip(start));
         let plain = self.out.cold.address();
@@ -96,6 +95,12 @@ impl Emitter<'_> {
             self.test_permission(step, &check.range, flags, if check.speculative { counted } else { plain });
         }
         flags.restore(&mut self.out.hot);
+    }
+
+    /// Cold code that asks the engine to translate this fragment again.
+    fn give_up(&mut self, step: &Step, kind: ExitKind) {
+        let distance = step.pc.wrapping_sub(self.steps[0].pc) as u32;
+        self.out.leave(Lane::Cold, step.pc, kind, &[]).resume = distance;
     }
 
     /// Cold code that makes the flags and the position exact for the current step.
@@ -173,8 +178,7 @@ impl Emitter<'_> {
         let flags = SavedFlags::before(step, &mut self.out.hot);
         let stub = self.out.cold.address();
         self.unwind(flags);
-        let entry = self.out.entry as u32;
-        self.out.leave(Lane::Cold, step.pc, ExitKind::Stale, &[]).resume = entry;
+        self.give_up(step, ExitKind::Stale);
         let width = if step.length < 4 { 1 } else { 4 };
         for start in (0..step.length).step_by(width).map(|start| start.min(step.length - width)) {
             self.out.hot.compare_bytes(Memory::at(SCRATCH, start as i32), &step.bytes[start..start + width]);

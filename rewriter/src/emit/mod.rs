@@ -77,7 +77,7 @@ impl Output {
     }
 
     /// Emits a jump to the engine, and returns the exit for the caller to complete.
-    fn leave(&mut self, lane: Lane, pc: u64, kind: ExitKind, operands: &[Operand]) -> &mut Exit {
+    pub(crate) fn leave(&mut self, lane: Lane, pc: u64, kind: ExitKind, operands: &[Operand]) -> &mut Exit {
         let index = self.placement.first_exit + self.exits.len() as u32;
         self.lane(lane).constant(SCRATCH, index.into());
         self.lane(lane).jump_through(Memory::context(offset_of!(Context, exit_routine)));

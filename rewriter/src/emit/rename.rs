@@ -124,7 +124,7 @@ impl Emitter<'_> {
             let stand_in = (used & register.bit() != 0).then(|| self.lend(step, &mut loans))?;
             match stand_in {
                 _ if step.reads & register.bit() == 0 => {}
-                SCRATCH => drop(self.readable(register)),
+                SCRATCH => _ = self.readable(register),
                 _ => self.out.hot.load(stand_in, home(register)),
             }
             Some((register, stand_in))

@@ -1,0 +1,248 @@
+//! The code cache: finds, translates, links and forgets fragments for all threads of a process.
+
+mod generation;
+mod source;
+
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+use core::num::NonZeroU64;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+use ditto_format::layout::PAGE;
+use ditto_format::log::Span;
+use ditto_rewriter::{Exit, ExitKind, Options, Output, Rewriter, Style};
+use hashbrown::{HashMap, HashSet};
+
+use generation::{Generation, Lookup};
+pub use generation::{exit, operands, origin};
+use source::Source;
+
+use crate::host::lock::{Mutex, MutexGuard};
+use crate::mappings::MAPPINGS;
+
+static CACHE: Mutex<Option<Cache>> = Mutex::new(None);
+/// Changes whenever code that a thread may be about to resume has become wrong.
+static EPOCH: AtomicU64 = AtomicU64::new(0);
+
+/// A place in translated code, good until the epoch changes.
+#[derive(Clone, Copy)]
+pub struct Resume {
+    address: NonZeroU64,
+    epoch: u64,
+}
+
+impl Resume {
+    fn new(address: u64, epoch: u64) -> Self {
+        Self { address: NonZeroU64::new(address).expect("the cache does not start at zero"), epoch }
+    }
+
+    /// Where `exit` is resumed, given that it was taken by code entered at `self`.
+    #[inline]
+    pub fn after(self, exit: &'static Exit) -> Self {
+        Self::new(generation::code_address(exit, exit.resume), self.epoch)
+    }
+
+    #[inline]
+    pub fn is_current(self) -> bool {
+        self.epoch == EPOCH.load(Acquire)
+    }
+
+    #[inline]
+    pub fn address(self) -> u64 {
+        self.address.get()
+    }
+}
+
+/// Makes every thread look up its next instruction again.
+pub fn expire_resumes() {
+    EPOCH.fetch_add(1, Release);
+}
+
+/// How a thread came to need a fragment, and so what should lead there from now on.
+#[derive(Clone, Copy)]
+pub enum Arrival {
+    Engine,
+    /// By the link exit with this index, in code entered at this place.
+    Link(u32, Resume),
+    Lookup,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Key {
+    pc: u64,
+    style: Style,
+    checked: bool,
+}
+
+struct Fragment {
+    entry: u64,
+    /// The newest of the jumps that lead here, as an index into `Cache::links`.
+    last_link: Option<u32>,
+}
+
+/// A jump that has been pointed at a fragment.
+struct Link {
+    exit: u32,
+    previous: Option<u32>,
+}
+
+pub struct Cache {
+    rewriter: Rewriter,
+    pages: Vec<u64>,
+    index: Index,
+    /// Where merged checks have kept failing.
+    unmerged: HashSet<u64>,
+}
+
+/// What is known of one generation.
+struct Index {
+    generation: Generation,
+    fragments: HashMap<Key, Fragment>,
+    links: Vec<Link>,
+    /// By page number: the fragments to forget when that page changes.
+    dependents: BTreeMap<u64, Vec<Key>>,
+    /// Leaves with `ExitKind::Lookup`; every chain of landing pads ends here.
+    lookup_miss: u64,
+    lookups: [Option<Lookup>; 2],
+}
+
+/// Locks the cache. `MAPPINGS` may be locked after it, never before.
+pub fn lock() -> lock_api::MappedMutexGuard<'static, crate::host::lock::FutexLock, Cache> {
+    MutexGuard::map(CACHE.lock(), |cache| cache.get_or_insert_with(Cache::new))
+}
+
+/// Runs `work` while no other thread is translating or looking at the mappings.
+pub fn frozen<T>(work: impl FnOnce() -> T) -> T {
+    let _locks = (CACHE.lock(), MAPPINGS.lock());
+    work()
+}
+
+impl Index {
+    fn new(mut generation: Generation, rewriter: &mut Rewriter) -> Self {
+        let output = rewriter.lookup_miss(generation.placement());
+        generation.add(output);
+        let (fragments, links, dependents) = Default::default();
+        Self { generation, fragments, links, dependents, lookup_miss: output.entry, lookups: [None; 2] }
+    }
+
+    fn lookup(&mut self, checked: bool) -> Lookup {
+        *self.lookups[usize::from(checked)].get_or_insert_with(|| {
+            let lookup = Lookup::new(checked);
+            lookup.fill(self.lookup_miss);
+            lookup
+        })
+    }
+
+    /// Points the jump of exit `index` at the fragment for `key`, if there is one.
+    fn link(&mut self, index: u32, key: Key) {
+        if let Some(fragment) = self.fragments.get_mut(&key) {
+            self.links.push(Link { exit: index, previous: fragment.last_link.replace(self.links.len() as u32) });
+            generation::patch(exit(index), fragment.entry);
+        }
+    }
+
+    /// Adds translated code, and links it to the fragments that are there already.
+    fn add(&mut self, output: &Output, key: Key, pages: &[u64]) {
+        let first_exit = self.generation.placement().first_exit;
+        self.generation.add(output);
+        self.fragments.entry(key).or_insert(Fragment { entry: output.entry, last_link: None });
+        pages.iter().for_each(|&page| self.dependents.entry(page).or_default().push(key));
+        for (index, exit) in (first_exit..).zip(&output.exits) {
+            if let ExitKind::Link { style, .. } = exit.kind {
+                self.link(index, Key { pc: exit.pc, style, ..key });
+            }
+        }
+    }
+
+    /// Makes the fragment for `key` unreachable. Threads that are inside it are not disturbed.
+    fn forget(&mut self, key: Key) {
+        let Some(fragment) = self.fragments.remove(&key) else { return };
+        let mut next = fragment.last_link;
+        while let Some(link) = next.map(|index| &self.links[index as usize]) {
+            if let ExitKind::Link { stub, .. } = exit(link.exit).kind {
+                generation::patch(exit(link.exit), generation::code_address(exit(link.exit), stub));
+            }
+            next = link.previous;
+        }
+        // The other targets in the chain get new landing pads when they next miss.
+        self.lookup(key.checked).entry(key.pc).store(self.lookup_miss, Release);
+    }
+}
+
+impl Cache {
+    fn new() -> Self {
+        let mut rewriter = Rewriter::default();
+        let index = Index::new(Generation::first(), &mut rewriter);
+        Self { rewriter, pages: Vec::new(), index, unmerged: HashSet::new() }
+    }
+
+    /// The code for `pc`, translated if need be.
+    pub fn find(&mut self, pc: u64, checked: bool, arrival: Arrival) -> Resume {
+        if self.index.generation.is_full() {
+            expire_resumes();
+            let lookups = self.index.lookups;
+            self.index = Index::new(self.index.generation.successor(), &mut self.rewriter);
+            for checked in [false, true].into_iter().filter(|&checked| lookups[usize::from(checked)].is_some()) {
+                self.index.lookup(checked);
+            }
+        }
+        let link = match arrival {
+            Arrival::Link(index, from) if from.is_current() && self.index.generation.holds(exit(index)) => Some(index),
+            _ => None,
+        };
+        let style = match link.map(|index| exit(index).kind) {
+            Some(ExitKind::Link { style, .. }) => style,
+            _ => Style::Fast,
+        };
+        let key = Key { pc, style, checked };
+        let wants_landing = matches!(arrival, Arrival::Lookup);
+        if wants_landing || !self.index.fragments.contains_key(&key) {
+            self.translate(key, wants_landing);
+        }
+        link.into_iter().for_each(|index| self.index.link(index, key));
+        Resume::new(self.index.fragments[&key].entry, EPOCH.load(Acquire))
+    }
+
+    /// Makes the fragment for `key` if there is none, and a landing pad for it if one is wanted.
+    fn translate(&mut self, key: Key, wants_landing: bool) {
+        let (lookup, placement) = (self.index.lookup(key.checked), self.index.generation.placement());
+        let chain = wants_landing.then(|| lookup.entry(key.pc).load(Acquire));
+        let mappings = MAPPINGS.lock();
+        let mut source = Source::new(&mappings, &mut self.pages);
+        let output = match chain.filter(|_| self.index.fragments.contains_key(&key)) {
+            Some(chain) => self.rewriter.landing(&mut source, key.pc, placement, chain),
+            None => {
+                let merge_checks = !self.unmerged.contains(&key.pc);
+                let options =
+                    Options { style: key.style, checks: key.checked, merge_checks, lookup_table: lookup.address() };
+                self.rewriter.translate(&mut source, key.pc, options, placement, chain)
+            }
+        };
+        self.index.add(output, key, &self.pages);
+        if wants_landing {
+            lookup.entry(key.pc).store(placement.hot, Release);
+        }
+    }
+
+    /// Forgets the fragment that a `Futile` or `Stale` exit was taken from.
+    pub fn retranslate(&mut self, exit: &'static Exit, checked: bool) {
+        let start = exit.pc.wrapping_sub(exit.resume as i32 as u64);
+        if exit.kind == ExitKind::Futile {
+            self.unmerged.insert(start);
+        }
+        for style in [Style::Fast, Style::Exact] {
+            self.index.forget(Key { pc: start, style, checked });
+        }
+    }
+
+    /// Forgets all code that relies on `span`. No other thread may be running the program.
+    pub fn invalidate(&mut self, span: Span) {
+        let pages = span.start / PAGE..span.end().div_ceil(PAGE);
+        let keys: Vec<Key> = self.index.dependents.extract_if(pages, |_, _| true).flat_map(|(_, keys)| keys).collect();
+        if !keys.is_empty() {
+            expire_resumes();
+        }
+        keys.into_iter().for_each(|key| self.index.forget(key));
+    }
+}

@@ -1,0 +1,11 @@
+//! What the engine has in place of a C library: system calls, locks, a heap, threads and its link to the tracer.
+
+pub mod areas;
+pub mod guest;
+pub mod heap;
+pub mod inbox;
+pub mod lock;
+pub mod signals;
+pub mod sys;
+pub mod thread;
+pub mod tracer;

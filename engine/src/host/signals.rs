@@ -1,0 +1,201 @@
+//! The one signal handler that the kernel knows of, and system calls that it can interrupt without a race.
+//!
+//! The handler only takes note. The program's own handlers are entered later, at a position that the log names.
+//!
+//! Contract for `unsafe`: the handler runs on the thread's signal stack with every signal blocked, and touches only
+//! the frame that the kernel gave it, the thread's inbox and its core.
+
+#![allow(unsafe_code)]
+
+use core::arch::global_asm;
+use core::sync::atomic::AtomicBool;
+
+use ditto_format::shared::KICK;
+use ditto_rewriter::context::{Gpr, SCRATCH};
+use linux_raw_sys::general as linux;
+
+use super::areas::CODE;
+use super::inbox::{FAULTS, Inbox, Signal};
+use super::{guest, sys, thread, tracer};
+use crate::machine::{self, FAULT};
+
+/// The kernel's `ucontext`.
+#[derive(Clone, Copy, Default, zerocopy::FromBytes, zerocopy::IntoBytes, zerocopy::Immutable)]
+#[repr(C)]
+pub struct UserContext {
+    pub flags: u64,
+    pub link: u64,
+    /// Its start, flags and size.
+    pub stack: [u64; 3],
+    general: [u64; 16],
+    pub pc: u64,
+    pub processor_flags: u64,
+    pub segments: u64,
+    pub error_code: u64,
+    pub trap_number: u64,
+    pub old_mask: u64,
+    pub fault_address: u64,
+    pub vectors: u64,
+    reserved: [u64; 8],
+    pub mask: u64,
+}
+
+impl UserContext {
+    pub fn register(&mut self, register: Gpr) -> &mut u64 {
+        const PLACES: [usize; 16] = [13, 14, 12, 11, 15, 10, 9, 8, 0, 1, 2, 3, 4, 5, 6, 7];
+        &mut self.general[PLACES[register.index()]]
+    }
+}
+
+/// The kernel's `sigaction`.
+#[derive(Clone, Copy, Debug, Default, zerocopy::FromBytes, zerocopy::IntoBytes, zerocopy::Immutable)]
+#[repr(C)]
+pub struct Action {
+    pub handler: u64,
+    pub flags: u64,
+    pub restorer: u64,
+    pub mask: u64,
+}
+
+impl Action {
+    pub const DEFAULT: u64 = 0;
+    pub const IGNORE: u64 = 1;
+
+    pub fn has(&self, flag: u32) -> bool {
+        self.flags & u64::from(flag) != 0
+    }
+
+    /// The engine's handler. With `SA_RESTART` the kernel shows it which interrupted calls could be restarted.
+    pub fn engine() -> Self {
+        Self {
+            handler: sys::address(catch as *const ()),
+            flags: (linux::SA_SIGINFO | linux::SA_ONSTACK | linux::SA_RESTART | linux::SA_RESTORER).into(),
+            restorer: sys::address(ditto_restorer as *const ()),
+            mask: !0,
+        }
+    }
+}
+
+/// Replaces the kernel's action for `signal`, and returns the old one.
+pub fn swap_action(signal: u32, new: Option<&Action>) -> Action {
+    let mut old = Action::default();
+    let new = new.map_or(0, |new| sys::address(new));
+    // SAFETY: the kernel writes only `old`. The engine never installs a handler other than its own.
+    unsafe { sys::call(linux::__NR_rt_sigaction, [signal.into(), new, sys::address(&raw mut old), 8]) };
+    old
+}
+
+/// Interrupts the system call of a thread of this process, if `tid` is one.
+pub fn kick(tid: u32) -> bool {
+    let signal = Signal::raised(linux::SIGSEGV, KICK as u32, 0, 0, 0);
+    let arguments = [sys::pid().into(), tid.into(), linux::SIGSEGV.into(), sys::address(&signal.info)];
+    // SAFETY: the kernel only reads the signal's description.
+    unsafe { sys::call(linux::__NR_rt_tgsigqueueinfo, arguments) == 0 }
+}
+
+/// Why a system call gave no result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interrupted {
+    Before,
+    /// It had blocked, and Linux would restart it after a handler with `SA_RESTART`.
+    During,
+}
+
+/// Results that no system call has.
+const BEFORE: i64 = -512;
+const DURING: i64 = -513;
+
+global_asm!(
+    ".globl ditto_call, ditto_call_check, ditto_call_instruction, ditto_restorer",
+    "ditto_call:",
+    "    mov r11, rdx",
+    "    mov eax, edi",
+    "    mov rdi, [rsi]",
+    "    mov rdx, [rsi + 16]",
+    "    mov r10, [rsi + 24]",
+    "    mov r8, [rsi + 32]",
+    "    mov r9, [rsi + 40]",
+    "    mov rsi, [rsi + 8]",
+    // `syscall` overwrites `rcx`, which tells the handler a rewound call from one that has not begun.
+    "    xor ecx, ecx",
+    "ditto_call_check:",
+    "    cmp byte ptr [r11], 0",
+    "    jne 2f",
+    "ditto_call_instruction:",
+    "    syscall",
+    "    ret",
+    "2:  mov rax, {before}",
+    "    ret",
+    "ditto_restorer:",
+    "    mov eax, {sigreturn}",
+    "    syscall",
+    before = const BEFORE,
+    sigreturn = const linux::__NR_rt_sigreturn,
+);
+
+unsafe extern "C" {
+    fn ditto_call(number: u32, arguments: &[u64; 6], attention: &AtomicBool) -> i64;
+    fn ditto_call_check();
+    fn ditto_call_instruction();
+    fn ditto_restorer();
+}
+
+/// Makes a system call unless a signal is waiting in `inbox`, or arrives before the call has an effect.
+///
+/// # Safety
+/// As for `sys::call`.
+#[inline]
+pub unsafe fn call(inbox: &Inbox, number: u32, arguments: [u64; 6]) -> Result<i64, Interrupted> {
+    // SAFETY: as the caller promises.
+    match unsafe { ditto_call(number, &arguments, &inbox.attention) } {
+        BEFORE => Err(Interrupted::Before),
+        DURING => Err(Interrupted::During),
+        result => Ok(result),
+    }
+}
+
+/// Sets the kernel's mask for this thread, unless a signal that the old mask let in must be delivered first.
+pub fn try_set_mask(inbox: &Inbox, mask: u64) -> Result<i64, Interrupted> {
+    // SAFETY: the kernel only reads the mask.
+    unsafe { call(inbox, linux::__NR_rt_sigprocmask, [linux::SIG_SETMASK.into(), sys::address(&mask), 0, 8, 0, 0]) }
+}
+
+extern "C" fn catch(_number: i32, info: &[u64; 16], context: &mut UserContext) {
+    // SAFETY: the frame names the signal stack of the thread that this runs on.
+    let inbox = unsafe { thread::inbox_of(context.stack[0]) };
+    let signal = Signal { info: *info, error_code: context.error_code, trap_number: context.trap_number };
+    if signal.is_fault() {
+        return catch_fault(inbox, &signal, context);
+    }
+    if (signal.number(), signal.code()) != (linux::SIGSEGV, KICK) {
+        inbox.post(&Signal { info: *info, ..Signal::default() });
+        if !inbox.needs_attention() {
+            return;
+        }
+        context.mask = !FAULTS;
+        machine::poke_own_core();
+    }
+    let (check, instruction) =
+        (sys::address(ditto_call_check as *const ()), sys::address(ditto_call_instruction as *const ()));
+    if (check..=instruction).contains(&context.pc) {
+        *context.register(Gpr::RAX) = if *context.register(Gpr::RCX) == 0 { BEFORE } else { DURING } as u64;
+        context.pc = instruction + 2;
+    }
+}
+
+fn catch_fault(inbox: &Inbox, signal: &Signal, context: &mut UserContext) {
+    const TRAP_FLAG: u64 = 1 << 8;
+    if context.processor_flags & TRAP_FLAG != 0 {
+        tracer::fail(format_args!("the program set the trap flag to step itself, which ditto cannot record"));
+    }
+    let (number, pc) = (signal.number(), context.pc);
+    if CODE.contains(&pc) {
+        inbox.post_fault(signal, pc);
+        *context.register(SCRATCH) = FAULT.into();
+        context.pc = machine::exit_routine();
+    } else if let Some(recovery) = guest::recovery(pc) {
+        context.pc = recovery;
+    } else {
+        tracer::fail(format_args!("internal error: signal {number} at {pc:#x}, address {:#x}", signal.address()));
+    }
+}

@@ -1,0 +1,85 @@
+//! Appends to a thread's log, and keeps its clock.
+//!
+//! Contract for `unsafe`: a `LogWriter` is the only producer of its queue.
+
+#![allow(unsafe_code)]
+
+use core::sync::atomic::Ordering::{Relaxed, Release};
+
+use ditto_format::log::{Encoder, Entry, MAX_OVERHEAD, Stamp};
+use ditto_format::{Clock, Position, ThreadId};
+
+use crate::host::tracer::{self, Line};
+
+pub struct LogWriter {
+    pub line: Line,
+    pub thread: ThreadId,
+    position: u64,
+    entries: u64,
+    encoder: Encoder,
+}
+
+impl LogWriter {
+    pub fn new(line: Line, thread: ThreadId) -> Self {
+        Self { line, thread, position: 0, entries: 0, encoder: Encoder::default() }
+    }
+
+    #[inline]
+    pub fn move_to(&mut self, position: u64) {
+        self.position = position;
+    }
+
+    /// This moment, for another thread to wait for. The trace is then certain to reach it, even if the process is killed.
+    #[inline]
+    pub fn now(&self) -> Stamp {
+        let clock = self.position + self.entries;
+        self.line.record.position.store(self.position, Relaxed);
+        self.line.record.clock.store(clock, Release);
+        Stamp { thread: self.thread, clock: Clock(clock) }
+    }
+
+    /// Logs that what this thread does next comes after `stamp`, unless program order or an earlier edge says so.
+    #[inline]
+    pub fn follow(&mut self, stamp: Stamp) {
+        if stamp.thread == self.thread || stamp.thread == ThreadId::default() || self.encoder.implies(stamp) {
+            return;
+        }
+        let room = self.room(MAX_OVERHEAD);
+        let length = self.encoder.encode_edge(Position(self.position), stamp, room);
+        self.commit(length);
+        let record = self.line.record;
+        record.edges.store(record.edges.load(Relaxed) + 1, Relaxed);
+        record.edge_bytes.store(record.edge_bytes.load(Relaxed) + length as u64, Relaxed);
+    }
+
+    pub fn push(&mut self, entry: &Entry) {
+        let room = self.room(MAX_OVERHEAD + entry.payload().len());
+        let length = self.encoder.encode(Position(self.position), entry, room);
+        self.commit(length);
+    }
+
+    #[inline]
+    fn commit(&mut self, length: usize) {
+        self.line.queue.commit(length);
+        self.entries += 1;
+    }
+
+    #[inline]
+    fn room(&mut self, length: usize) -> &'static mut [u8] {
+        loop {
+            // SAFETY: this is the producer, and each caller commits before it asks again.
+            match unsafe { self.line.queue.room(length) } {
+                Some(room) => return room,
+                None => self.turn(),
+            }
+        }
+    }
+
+    #[cold]
+    fn turn(&mut self) {
+        if !self.line.queue.turn() {
+            self.line.wait_for(|| self.line.queue.turn().then_some(()));
+        }
+        tracer::ring();
+    }
+}

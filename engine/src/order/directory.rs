@@ -1,0 +1,106 @@
+//! What is known about each page of locations.
+//!
+//! Contract for `unsafe`: `areas::DIRECTORY` holds only pages, and all zeros is a page that nobody has used.
+
+#![allow(unsafe_code)]
+
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use super::Run;
+use super::slot::Slot;
+use crate::host::areas;
+
+pub const PAGE_LOCATIONS: u32 = 512;
+
+/// Permissions for a page are granted, and locations become contended or calm, only under its lock.
+#[repr(C, align(64))]
+pub struct Page {
+    /// A bit for each contended location. Every access to one reads this, so it has a cache line to itself.
+    contended: [AtomicU64; PAGE_LOCATIONS as usize / 64],
+    locked: AtomicBool,
+    /// How many shared mappings have an address here. While there is one, every location is contended.
+    inputs: AtomicU32,
+    /// The slots that have ever held a location here, and those that have held one for writing.
+    users: AtomicU64,
+    writers: AtomicU64,
+    /// The last slot that had to ask for something here, and how many times in a row it has.
+    pub last_asker: AtomicU32,
+    pub streak: AtomicU32,
+}
+
+impl Page {
+    #[inline]
+    pub fn numbered(number: u32) -> &'static Self {
+        // SAFETY: see the module's contract.
+        unsafe { areas::element(areas::DIRECTORY, size_of::<Self>(), number as usize) }
+    }
+
+    pub fn try_lock(&self) -> bool {
+        !self.locked.load(Relaxed) && !self.locked.swap(true, Acquire)
+    }
+
+    pub fn unlock(&self) {
+        self.locked.store(false, Release);
+    }
+
+    #[inline]
+    fn word(&self, location: u32) -> &AtomicU64 {
+        &self.contended[(location % PAGE_LOCATIONS / 64) as usize]
+    }
+
+    #[inline]
+    pub fn is_contended(&self, location: u32) -> bool {
+        self.word(location).load(Acquire) >> (location % 64) & 1 == 1 || self.is_input()
+    }
+
+    pub(super) fn set_contended(&self, run: Run, contended: bool) {
+        for location in run.locations() {
+            let others = self.word(location).load(Relaxed) & !(1 << (location % 64));
+            self.word(location).store(others | u64::from(contended) << (location % 64), Release);
+        }
+    }
+
+    /// Calls `each` with the parts of `run` that are not contended.
+    pub(super) fn owned_parts(&self, run: Run, mut each: impl FnMut(Run)) {
+        let (mut first, mut next) = (run.first, run.first);
+        while next < run.end() && !self.is_input() {
+            let clear = (self.word(next).load(Relaxed) >> (next % 64)).trailing_zeros();
+            let at_hole = clear < 64;
+            next = run.end().min(next + clear.min(64 - next % 64));
+            if at_hole || next == run.end() {
+                if first < next {
+                    each(Run { first, count: next - first, ..run });
+                }
+                next += 1;
+                first = next;
+            }
+        }
+    }
+
+    #[inline]
+    pub fn is_input(&self) -> bool {
+        ANY_INPUT.load(Relaxed) && self.inputs.load(Relaxed) > 0
+    }
+
+    pub fn count_input(&self, more: bool) {
+        ANY_INPUT.store(true, Relaxed);
+        self.inputs.fetch_add(if more { 1 } else { u32::MAX }, Relaxed);
+    }
+
+    pub fn users(&self) -> impl Iterator<Item = Slot> + use<> {
+        Slot::each(self.users.load(Relaxed))
+    }
+
+    pub fn writers(&self) -> u64 {
+        self.writers.load(Relaxed)
+    }
+
+    pub fn add_user(&self, slot: Slot, writes: bool) {
+        self.users.store(self.users.load(Relaxed) | slot.bit(), Relaxed);
+        self.writers.store(self.writers() | if writes { slot.bit() } else { 0 }, Relaxed);
+    }
+}
+
+/// Spares most programs a look at the cache line that the page's lock is on.
+static ANY_INPUT: AtomicBool = AtomicBool::new(false);

@@ -1,0 +1,217 @@
+//! Orders the memory accesses of threads that run in parallel, and logs that order as edges.
+//!
+//! A thread runs the program only while it has a *slot* (`scheduler`). Each location is in one of two states:
+//!
+//! - Owned (`owner`): some slots may read it, or one may write it. Translated code tests the slot's `shadow` inline,
+//!   and only a change of hands reaches this module.
+//! - Contended (`access`): no slot holds it, and every access takes its lock.
+//!
+//! `policy` moves locations between the two, and `world` stops every slot for what no location can express.
+//!
+//! Every stamp that a thread follows was taken before it was read, so edges never form a cycle.
+
+mod access;
+mod directory;
+mod location;
+mod owner;
+mod policy;
+mod port;
+pub mod scheduler;
+mod shadow;
+mod slot;
+mod sync;
+mod world;
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+
+use ditto_format::log::Span;
+use ditto_format::{Granularity, Order};
+use ditto_rewriter::context::{LOCATION_SHIFT, LOCATIONS};
+
+use directory::{PAGE_LOCATIONS, Page};
+use scheduler::Waiter;
+use slot::Slot;
+
+use crate::host::tracer::settings;
+use crate::log_writer::LogWriter;
+use crate::machine::Core;
+
+/// Memory that is about to be read or written.
+#[derive(Clone, Copy, Debug)]
+pub struct Access {
+    pub span: Span,
+    pub writes: bool,
+}
+
+/// Consecutive locations of one page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Run {
+    first: u32,
+    count: u32,
+    writes: bool,
+}
+
+impl Run {
+    fn end(self) -> u32 {
+        self.first + self.count
+    }
+
+    fn locations(self) -> core::ops::Range<u32> {
+        self.first..self.end()
+    }
+
+    fn page_number(self) -> u32 {
+        self.first / PAGE_LOCATIONS
+    }
+
+    fn page(self) -> &'static Page {
+        Page::numbered(self.page_number())
+    }
+
+    fn whole_page(self) -> Self {
+        Self { first: self.page_number() * PAGE_LOCATIONS, count: PAGE_LOCATIONS, ..self }
+    }
+}
+
+/// The logarithm of how many locations count as one.
+#[inline]
+fn grain() -> u32 {
+    match settings().granularity {
+        Granularity::Word => 0,
+        Granularity::Line => 3,
+        Granularity::Page => 9,
+    }
+}
+
+/// Calls `each` with the runs that `access` touches.
+#[inline]
+fn split(access: Access, mut each: impl FnMut(Run)) {
+    let start = u64::from(access.span.start as u32);
+    let mut first = start >> LOCATION_SHIFT >> grain() << grain();
+    let last = (start + access.span.length.clamp(1, 1 << 32) - 1) >> LOCATION_SHIFT | (1 << grain()) - 1;
+    while first <= last {
+        let end = (first | u64::from(PAGE_LOCATIONS - 1)).min(last) + 1;
+        each(Run { first: (first % LOCATIONS as u64) as u32, count: (end - first) as u32, writes: access.writes });
+        first = end;
+    }
+}
+
+/// One thread's part in the ordering.
+pub struct Orderer {
+    pub log: LogWriter,
+    /// The slot that the thread has, or last had.
+    slot: Slot,
+    waiter: Arc<Waiter>,
+    /// When it got that slot, in ticks, as of its first periodic stop there.
+    running_since: Option<u64>,
+    /// How many times the world had been stopped when the thread last resumed.
+    stops_seen: u64,
+    /// It has stopped the world, so it needs no permission for anything.
+    alone: bool,
+    runs: Vec<Run>,
+    held: Vec<access::Held>,
+    policy: policy::Policy,
+}
+
+impl Orderer {
+    /// The thread starts without a slot.
+    pub fn new(log: LogWriter) -> Self {
+        let slot = Slot::numbered(0);
+        let (waiter, runs, held, policy) = Default::default();
+        Self { log, slot, waiter, running_since: None, stops_seen: 0, alone: false, runs, held, policy }
+    }
+
+    #[inline]
+    pub fn core(&self) -> &'static Core {
+        self.slot.core()
+    }
+
+    /// Gets the right to make all of `accesses` at once, and logs what they follow. `site` is the instruction.
+    ///
+    /// The right lasts until the thread next answers, waits or calls `release`. It must call `release` first,
+    /// once its clock has moved past the accesses.
+    #[inline]
+    pub fn acquire(&mut self, accesses: &[Access], site: u64) {
+        if self.alone {
+            return;
+        }
+        self.runs.clear();
+        accesses.iter().for_each(|&access| split(access, |run| self.runs.push(run)));
+        loop {
+            if self.list_contended() {
+                // With no page lock, a location may have become owned before its own lock was had.
+                self.lock_held();
+                if self.held.iter().all(|held| is_contended(held.location)) {
+                    break;
+                }
+                self.unlock_unused();
+            } else if self.take_pages(site) {
+                break;
+            }
+        }
+        self.order_held();
+    }
+
+    /// Lists the contended locations of the runs in `held`. Fails if the slot lacks one of the others.
+    #[inline]
+    fn list_contended(&mut self) -> bool {
+        self.held.clear();
+        let shadow = self.slot.shadow();
+        for run in &self.runs {
+            let mut next = run.first;
+            while let Some(location) = shadow.first_missing(Run { first: next, count: run.end() - next, ..*run }) {
+                if !is_contended(location) {
+                    self.held.clear();
+                    return false;
+                }
+                self.held.push(access::Held::new(location, run.writes || run.page().is_input()));
+                next = (location | (1 << grain()) - 1) + 1;
+            }
+        }
+        true
+    }
+
+    /// Whether `acquire` left locks that `release` has to undo.
+    #[inline]
+    pub fn holds_locks(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    /// Whether another thread is waiting for this one to call `answer`.
+    #[inline]
+    pub fn is_wanted(&self) -> bool {
+        self.slot.port().has_requests() || world::is_stopping()
+    }
+
+    /// Gives up what other slots have asked for, and stands still if the world is being stopped.
+    #[inline]
+    pub fn answer(&mut self) {
+        if self.slot.port().has_requests() {
+            self.slot.port().publish(self.log.now());
+            self.slot.serve();
+        }
+        if world::is_stopping() && !self.alone {
+            self.pause();
+            self.resume();
+        }
+    }
+
+    /// Lets others serve themselves from the slot, because the thread is going to wait.
+    fn pause(&mut self) {
+        self.slot.pause(self.log.now());
+    }
+
+    /// Marks `span` as memory that changes from outside, or takes one such mark away. The world must be stopped.
+    pub fn mark_input(&mut self, span: Span, input: bool) {
+        split(Access { span, writes: true }, |run| {
+            run.page().count_input(input);
+            run.page().users().for_each(|slot| slot.shadow().revoke(run.whole_page()));
+        });
+    }
+}
+
+#[inline]
+fn is_contended(location: u32) -> bool {
+    settings().order == Order::Access || Page::numbered(location / PAGE_LOCATIONS).is_contended(location)
+}

@@ -1,0 +1,117 @@
+//! Follows which descriptors are ditto's own standard output and error, whose content replay repeats.
+
+use alloc::vec::Vec;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use ditto_format::log::Stream;
+use ditto_format::shared::StreamTable;
+use linux_raw_sys::general as linux;
+
+use super::Recorder;
+use super::syscall::Outcome;
+use crate::host::lock::Mutex;
+use crate::host::{guest, sys};
+use crate::syscalls::Row;
+
+const CLOSE_RANGE_CLOEXEC: u64 = 4;
+
+#[derive(Default)]
+pub struct Streams {
+    descriptors: Mutex<Vec<(u32, Stream)>>,
+    /// A bit for each of them modulo 64, so that most writes take no lock.
+    filter: AtomicU64,
+}
+
+impl Streams {
+    /// Those of `table` that have survived an `exec`.
+    pub fn inherited(table: &StreamTable) -> Self {
+        let streams = Self::default();
+        for row in table.iter().filter(|&&row| row != 0 && sys::is_open(row >> 2)) {
+            streams.set(row >> 2, Some(if row & 3 == Stream::Output as u32 { Stream::Output } else { Stream::Error }));
+        }
+        streams
+    }
+
+    pub fn table(&self) -> StreamTable {
+        let descriptors = self.descriptors.lock();
+        core::array::from_fn(|row| {
+            descriptors.get(row).map_or(0, |&(descriptor, stream)| descriptor << 2 | stream as u32)
+        })
+    }
+
+    pub fn duplicate(&self) -> Self {
+        Self { descriptors: Mutex::new(self.descriptors.lock().clone()), filter: self.filter.load(Relaxed).into() }
+    }
+
+    #[inline]
+    pub fn get(&self, descriptor: u32) -> Option<Stream> {
+        if self.filter.load(Relaxed) >> (descriptor % 64) & 1 == 0 {
+            return None;
+        }
+        self.descriptors.lock().iter().find(|(known, _)| *known == descriptor).map(|&(_, stream)| stream)
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Vec<(u32, Stream)>)) {
+        let mut descriptors = self.descriptors.lock();
+        change(&mut descriptors);
+        descriptors.sort_unstable_by_key(|&(descriptor, _)| descriptor);
+        self.filter.store(descriptors.iter().fold(0, |set, (descriptor, _)| set | 1 << (descriptor % 64)), Relaxed);
+    }
+
+    fn set(&self, descriptor: u32, stream: Option<Stream>) {
+        if stream != self.get(descriptor) {
+            self.change(|all| {
+                all.retain(|(known, _)| *known != descriptor);
+                all.extend(stream.map(|stream| (descriptor, stream)));
+            });
+        }
+    }
+}
+
+/// The descriptor that opening the path at `address` opens again.
+fn reopened(address: u64) -> Option<u32> {
+    let mut path = [0; 32];
+    let length =
+        (0..path.len()).position(|at| !guest::read(address + at as u64, &mut path[at..=at]) || path[at] == 0)?;
+    match core::str::from_utf8(&path[..length]).ok()? {
+        "/dev/stdout" => Some(1),
+        "/dev/stderr" => Some(2),
+        path => path.strip_prefix("/dev/fd/").or(path.strip_prefix("/proc/self/fd/"))?.parse().ok(),
+    }
+}
+
+impl Recorder {
+    pub(super) fn descriptor_call(&mut self, row: &Row, number: u32, arguments: [u64; 6]) -> Outcome {
+        let [first, second, third, ..] = arguments;
+        // Once a descriptor is closed another thread may get its number, so it is forgotten before.
+        let closed = match number {
+            linux::__NR_close => {
+                self.group.streams.get(first as u32).inspect(|_| self.group.streams.set(first as u32, None))
+            }
+            _ => None,
+        };
+        let outcome = self.pass_on(row, number, arguments);
+        let streams = &self.group.streams;
+        let result = match outcome {
+            Ok(result) if !sys::failed(result) => result as u32,
+            Err(_) if closed.is_some() => return outcome.inspect_err(|_| streams.set(first as u32, closed)),
+            _ => return outcome,
+        };
+        let duplicates = matches!(second as u32, linux::F_DUPFD | linux::F_DUPFD_CLOEXEC);
+        let path = if matches!(number, linux::__NR_open | linux::__NR_creat) { first } else { second };
+        match number {
+            linux::__NR_dup | linux::__NR_dup2 | linux::__NR_dup3 => streams.set(result, streams.get(first as u32)),
+            linux::__NR_fcntl if duplicates => streams.set(result, streams.get(first as u32)),
+            linux::__NR_close_range if third & CLOSE_RANGE_CLOEXEC == 0 => {
+                streams
+                    .change(|all| all.retain(|(descriptor, _)| !(first as u32..=second as u32).contains(descriptor)));
+            }
+            linux::__NR_open | linux::__NR_creat | linux::__NR_openat | linux::__NR_openat2 => {
+                streams.set(result, reopened(path).and_then(|original| streams.get(original)));
+            }
+            _ => {}
+        }
+        outcome
+    }
+}

@@ -1,0 +1,293 @@
+//! Recording: runs the program for real, and logs everything that reaches it from outside.
+
+mod copy;
+mod descriptors;
+mod exit;
+mod futex;
+mod inputs;
+mod mapping;
+mod mirror;
+mod output;
+mod robust;
+mod signal;
+mod spawn;
+mod start;
+mod syscall;
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
+
+use ditto_format::log::{Entry, Span};
+use ditto_rewriter::{Exit, Trap};
+
+pub use start::start;
+
+use crate::cache;
+use crate::host::inbox::Inbox;
+use crate::host::lock::Mutex;
+use crate::host::signals::Action;
+use crate::host::tracer::settings;
+use crate::log_writer::LogWriter;
+use crate::machine::{Core, Machine, Next};
+use crate::order::{Access, Orderer};
+use crate::run::{Driver, Fault};
+use crate::syscalls::Staging;
+
+/// Instructions between two looks at the scheduler: tens of microseconds. Prime, so that it falls all over a loop.
+const PERIOD: u64 = 200_003;
+/// A visit to the engine takes about as long as this many instructions, and counts as that towards the period.
+const VISIT: u64 = 200;
+/// A miss that needs nothing means that the inline check wants a neighbour. Every so often the neighbours are taken.
+const NEEDLESS_MISSES: u32 = 16;
+
+/// The threads that can run in this address space.
+static THREADS: AtomicUsize = AtomicUsize::new(1);
+static CHECKED: AtomicBool = AtomicBool::new(false);
+
+fn needs_checks() -> bool {
+    THREADS.load(Acquire) > 1 && settings().cores > 1 || mirror::any()
+}
+
+/// Turns checks on if they have become necessary. No other thread may be running unchecked code.
+fn require_checks() {
+    if needs_checks() && !CHECKED.swap(true, Release) {
+        cache::expire_resumes();
+    }
+}
+
+/// What the threads of one process share.
+struct Group {
+    actions: Mutex<[Action; 64]>,
+    streams: descriptors::Streams,
+    /// Set while the process is ending or replacing itself, so that no more output starts.
+    hushed: AtomicBool,
+    /// The process runs in another's memory, as after `vfork`, and must leave the engine usable when it goes.
+    borrows_memory: bool,
+}
+
+/// One recorded thread.
+struct Recorder {
+    machine: Machine,
+    order: Orderer,
+    /// The core that `gs` points to.
+    attached: Option<&'static Core>,
+    group: Arc<Group>,
+    inbox: &'static Inbox,
+    tid: u32,
+    next_period: u64,
+    misses: u32,
+    accesses: Vec<Access>,
+    staging: Option<alloc::boxed::Box<Staging>>,
+    output: Vec<u8>,
+    writable: copy::WritableCache,
+    stores: mirror::Stores,
+    signals: signal::ThreadSignals,
+    exit_duties: robust::ExitDuties,
+    /// Whether the tracer is attached to this thread.
+    traced: bool,
+}
+
+impl Recorder {
+    /// A recorder for the calling thread, with a slot, and with its signal mask in force.
+    fn new(machine: Machine, log: LogWriter, group: Arc<Group>, inbox: &'static Inbox, mask: u64) -> Self {
+        let (accesses, staging, output, writable, stores, signals, exit_duties) = Default::default();
+        let mut recorder = Self {
+            machine,
+            order: Orderer::new(log),
+            attached: None,
+            group,
+            inbox,
+            tid: crate::host::sys::tid(),
+            next_period: 0,
+            misses: 0,
+            accesses,
+            staging,
+            output,
+            writable,
+            stores,
+            signals,
+            exit_duties,
+            traced: false,
+        };
+        recorder.join();
+        recorder.machine.set_thread_pointer(recorder.order.core(), recorder.machine.thread_pointer);
+        inbox.set_blocked(mask);
+        recorder.restore_mask();
+        recorder
+    }
+
+    #[inline]
+    fn log(&mut self, entry: &Entry) {
+        self.order.log.push(entry);
+    }
+
+    #[inline]
+    fn join(&mut self) {
+        self.order.join();
+        self.occupy_core();
+    }
+
+    /// To be called whenever the thread has got a slot.
+    #[inline]
+    fn occupy_core(&mut self) {
+        let core = self.order.core();
+        core.occupy(self.machine.thread_pointer, &self.order.log.line.record.calls);
+        if !self.attached.replace(core).is_some_and(|before| core::ptr::eq(before, core)) {
+            core.attach();
+            core.restore_patience();
+        }
+    }
+
+    /// Runs `wait` without a slot.
+    #[inline]
+    fn away<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
+        self.order.leave();
+        let result = wait(self);
+        self.join();
+        result
+    }
+
+    /// Runs `work` while no other thread of the process runs the program.
+    fn alone<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        self.order.stop_world();
+        let result = work(self);
+        self.order.start_world();
+        result
+    }
+
+    fn give_way(&mut self, eagerly: bool) -> bool {
+        let switched = self.order.give_way(eagerly);
+        if switched {
+            self.occupy_core();
+        }
+        switched
+    }
+
+    #[cold]
+    fn periodic(&mut self) {
+        self.next_period = self.machine.position + PERIOD;
+        self.order.log.now();
+        self.order.core().restore_patience();
+        self.give_way(false);
+        if CHECKED.load(Relaxed) && !needs_checks() {
+            // Stopping the world makes this thread follow those that have ended.
+            self.alone(|_| {
+                if !needs_checks() {
+                    CHECKED.store(false, Release);
+                    cache::expire_resumes();
+                }
+            });
+        }
+    }
+}
+
+impl Driver for Recorder {
+    #[inline]
+    fn machine(&mut self) -> &mut Machine {
+        &mut self.machine
+    }
+
+    #[inline]
+    fn core(&self) -> &'static Core {
+        self.order.core()
+    }
+
+    #[inline]
+    fn is_checked(&self) -> bool {
+        CHECKED.load(Acquire)
+    }
+
+    #[inline]
+    fn arrive(&mut self) {
+        if self.stores.any() {
+            self.write_back();
+        }
+        self.order.log.move_to(self.machine.position);
+        self.order.release();
+    }
+
+    #[inline]
+    fn attend(&mut self) {
+        self.next_period = self.next_period.saturating_sub(VISIT);
+        loop {
+            self.order.answer();
+            if self.machine.position >= self.next_period {
+                self.periodic();
+            }
+            if self.inbox.needs_attention() {
+                self.deliver_signals();
+            }
+            self.core().stop_at(self.next_period);
+            // Whoever poked before that store has left word of why.
+            compiler_fence(SeqCst);
+            if !self.inbox.needs_attention() && !self.order.is_wanted() {
+                return;
+            }
+        }
+    }
+
+    #[inline]
+    fn allow(&mut self, accesses: &[Access], atomic: bool, masked: bool) -> bool {
+        if !self.is_checked() {
+            return true;
+        }
+        self.order.acquire(accesses, self.machine.registers.pc);
+        if mirror::any()
+            && let Err(fault) = self.refresh_for(accesses, atomic, masked)
+        {
+            self.arrive();
+            self.fault(fault);
+            return false;
+        }
+        if self.order.holds_locks() {
+            self.core().stop_at(self.machine.position + 1);
+        }
+        true
+    }
+
+    #[inline]
+    fn miss(&mut self, exit: &'static Exit) -> bool {
+        self.arrive();
+        let mut accesses = core::mem::take(&mut self.accesses);
+        accesses.clear();
+        let (mut atomic, mut masked) = (false, false);
+        for operand in cache::operands(exit) {
+            (atomic, masked) = (atomic | operand.atomic, masked | operand.masked);
+            operand.addresses(&self.machine.registers.general, self.core().context(), |address| {
+                accesses.push(Access { span: Span::new(address, operand.size.into()), writes: operand.writes });
+            });
+        }
+        self.misses += 1;
+        if self.misses.is_multiple_of(NEEDLESS_MISSES) {
+            self.order.take_neighbours(&accesses, exit.pc);
+        }
+        self.core().restore_patience();
+        let allowed = self.allow(&accesses, atomic, masked);
+        self.accesses = accesses;
+        allowed
+    }
+
+    fn repeat_limit(&self) -> (u64, bool) {
+        (self.next_period.saturating_sub(self.machine.position), self.is_checked())
+    }
+
+    fn system_call(&mut self, next: Next) {
+        self.make_system_call(next);
+    }
+
+    fn input(&mut self, trap: Trap) -> [u64; 4] {
+        let values = inputs::read(trap, &self.machine);
+        self.log(&Entry::Values(values));
+        values
+    }
+
+    fn fault(&mut self, fault: Fault) {
+        self.raise(fault);
+    }
+
+    fn faulting_code(&self) -> u64 {
+        self.inbox.faulting_code()
+    }
+}

@@ -1,0 +1,216 @@
+//! Standard output and error. The log says which memory was written and in what order, but not what it held.
+//!
+//! Writers to one stream take turns across all processes, and log before they pass the turn on. So whoever ends a
+//! process can tell when nothing that has been written is missing from the logs.
+
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+
+use alloc::vec::Vec;
+use ditto_format::log::{Entry, MAX_PAYLOAD, Span, Stream};
+use linux_raw_sys::errno::{EFAULT, EINVAL, ESPIPE};
+use linux_raw_sys::general as linux;
+
+use super::Recorder;
+use super::copy::pages;
+use super::syscall::Outcome;
+use crate::host::signals::{self, Interrupted};
+use crate::host::sys::{self, Scope, error, failed};
+use crate::host::tracer::{settings, shared};
+use crate::host::{guest, lock};
+use crate::syscalls::{self, Guest, Row};
+
+/// The most that one emulated `sendfile` moves, and the most room that a thread keeps between writes.
+const MAX_BUFFER: usize = 1 << 20;
+
+fn turn(stream: Stream) -> &'static AtomicU32 {
+    &shared().output.writers[usize::from(stream == Stream::Error && !settings().streams_share_file)]
+}
+
+fn pass_turn(turn: &AtomicU32) {
+    turn.store(0, SeqCst);
+    if shared().output.sleepers.load(SeqCst) > 0 {
+        sys::futex_wake(turn, u32::MAX, Scope::Shared);
+    }
+}
+
+impl Recorder {
+    #[inline]
+    pub(super) fn write_call(&mut self, row: &Row, number: u32, mut arguments: [u64; 6]) -> Outcome {
+        let Some(stream) = self.group.streams.get(arguments[0] as u32) else {
+            return self.pass_on(row, number, arguments);
+        };
+        if number == linux::__NR_sendmmsg {
+            // One message at a time is a valid result, and then `msg_len` need not be summed.
+            arguments[2] = arguments[2].min(1);
+        }
+        let mut spans = Vec::new();
+        syscalls::written_ranges(number.into(), arguments, self, |start, length| spans.push(Span::new(start, length)));
+        self.output.clear();
+        let whole = spans.into_iter().flat_map(pages).all(|page| self.capture(page));
+        if !whole && self.output.is_empty() {
+            return Ok(error(EFAULT));
+        }
+        // The kernel gets the captured bytes, in case another thread is changing the program's.
+        let (start, length) = (sys::address(self.output.as_ptr()), self.output.len() as u64);
+        let vector = [start, length];
+        let outcome = self.staged(row, arguments, |this, [descriptor, second, third, fourth, fifth, sixth]| {
+            let (number, second, third) = match number {
+                linux::__NR_write | linux::__NR_pwrite64 | linux::__NR_sendto => (number, start, length),
+                linux::__NR_writev | linux::__NR_pwritev | linux::__NR_pwritev2 if whole && length == 0 => {
+                    (number, second, third)
+                }
+                linux::__NR_writev | linux::__NR_pwritev | linux::__NR_pwritev2 => (number, sys::address(&vector), 1),
+                linux::__NR_vmsplice => (linux::__NR_write, start, length),
+                _ => (number, second, third),
+            };
+            this.emit(stream, number, [descriptor, second, third, fourth, fifth, sixth])
+        });
+        if self.output.capacity() > MAX_BUFFER {
+            self.output = Vec::new();
+        }
+        outcome
+    }
+
+    fn capture(&mut self, page: Span) -> bool {
+        self.will_read(page.start, page.length);
+        self.holding(page, false, |this| {
+            let readable = guest::append(page.start, page.length as usize, &mut this.output);
+            if readable {
+                this.log(&Entry::Capture(page));
+            }
+            readable
+        })
+    }
+
+    /// Makes a call that writes `self.output`, and logs how much it wrote.
+    fn emit(&mut self, stream: Stream, number: u32, arguments: [u64; 6]) -> Outcome {
+        self.away(|this| {
+            this.take_turn(turn(stream))?;
+            let outcome = this.kernel(number, arguments);
+            if let Ok(result @ 1..) = outcome {
+                let length = if number == linux::__NR_sendmmsg {
+                    this.output.len()
+                } else {
+                    this.output.len().min(result as usize)
+                };
+                let (checksum, serial) =
+                    (crate::checksum(&this.output[..length]), shared().output.serial.fetch_add(1, Relaxed));
+                this.log(&Entry::Output { stream, length: length as u64, checksum, serial });
+            }
+            pass_turn(turn(stream));
+            outcome
+        })
+    }
+
+    fn take_turn(&self, turn: &AtomicU32) -> Result<(), Interrupted> {
+        let hushed = || self.group.hushed.load(SeqCst) || shared().ending.load(SeqCst);
+        loop {
+            while hushed() {
+                sys::sleep(1000);
+            }
+            if lock::spin_until(|| {
+                turn.load(Relaxed) == 0 && turn.compare_exchange(0, self.tid, SeqCst, Relaxed).is_ok()
+            }) {
+                if !hushed() {
+                    return Ok(());
+                }
+                pass_turn(turn);
+                continue;
+            }
+            shared().output.sleepers.fetch_add(1, SeqCst);
+            let waited = match turn.load(SeqCst) {
+                0 => Ok(0),
+                writer => self
+                    .kernel(linux::__NR_futex, [sys::address(turn), linux::FUTEX_WAIT.into(), writer.into(), 0, 0, 0]),
+            };
+            shared().output.sleepers.fetch_sub(1, Relaxed);
+            waited?;
+        }
+    }
+
+    /// Stops the process's output, and returns once all that it has written is in its logs.
+    pub(super) fn hush(&mut self) {
+        self.group.hushed.store(true, SeqCst);
+        for turn in &shared().output.writers {
+            let writer = || Some(turn.load(Acquire)).filter(|&tid| tid != 0 && sys::signal_thread(tid, 0));
+            // A writer needs no slot to finish. One that has blocked is interrupted, and logs what it got out.
+            while !lock::spin_until(|| writer().is_none()) {
+                writer().into_iter().for_each(|tid| _ = signals::kick(tid));
+                sys::sleep(200);
+            }
+        }
+    }
+
+    /// `sendfile` and its kin. To a stream they go through the engine, since their data is input that replay needs.
+    pub(super) fn transfer_call(&mut self, row: &Row, number: u32, arguments: [u64; 6]) -> Outcome {
+        let (to, from, offset_at, length, into_offset) = match (number, arguments) {
+            (linux::__NR_sendfile, [to, from, offset_at, length, ..]) => (to, from, offset_at, length, false),
+            (linux::__NR_tee, [from, to, length, ..]) => (to, from, 0, length, true),
+            (_, [from, offset_at, to, to_offset_at, length, _]) => (to, from, offset_at, length, to_offset_at != 0),
+        };
+        let Some(stream) = self.group.streams.get(to as u32) else { return self.pass_on(row, number, arguments) };
+        if into_offset {
+            self.order
+                .log
+                .line
+                .notice(format_args!("this {} to standard output cannot be recorded, so it fails", row.name));
+            return Ok(error(EINVAL));
+        }
+        let offset = match offset_at {
+            0 => self.kernel(linux::__NR_lseek, [from, 0, linux::SEEK_CUR.into(), 0, 0, 0])?,
+            _ => self.get(offset_at).unwrap_or(error(EFAULT)),
+        };
+        let seekable = offset != error(ESPIPE);
+        if seekable && offset < 0 {
+            return Ok(offset.max(-4095));
+        }
+        self.output.clear();
+        self.output.resize((length as usize).min(MAX_BUFFER), 0);
+        let buffer = [from, sys::address(self.output.as_mut_ptr()), self.output.len() as u64, offset as u64, 0, 0];
+        let read =
+            self.away(|this| this.kernel(if seekable { linux::__NR_pread64 } else { linux::__NR_read }, buffer))?;
+        if read <= 0 {
+            return Ok(read);
+        }
+        self.output.truncate(read as usize);
+        let written = if seekable { self.stage_and_write(stream, to)? } else { self.drain_to(stream, to) };
+        if seekable && !failed(written) {
+            match offset_at {
+                0 => sys::seek(from as u32, offset + written),
+                _ if self.put(offset_at, &(offset + written)) => {}
+                _ => return Ok(error(EFAULT)),
+            }
+        }
+        Ok(written)
+    }
+
+    fn stage_and_write(&mut self, stream: Stream, to: u64) -> Outcome {
+        // An empty `Stage` drops what an earlier attempt left.
+        self.log(&Entry::Stage(&[]));
+        self.output.chunks(MAX_PAYLOAD).for_each(|bytes| self.order.log.push(&Entry::Stage(bytes)));
+        self.emit(
+            stream,
+            linux::__NR_write,
+            [to, sys::address(self.output.as_ptr()), self.output.len() as u64, 0, 0, 0],
+        )
+    }
+
+    /// Writes all of `self.output`, which has left its pipe and cannot be put back. Signals wait meanwhile.
+    fn drain_to(&mut self, stream: Stream, to: u64) -> i64 {
+        let mut total = 0;
+        while !self.output.is_empty() {
+            match self.inbox.ignoring_attention(|| self.stage_and_write(stream, to)) {
+                Ok(count @ 1..) => {
+                    total += count;
+                    self.output.drain(..count as usize);
+                }
+                Ok(result) if result != error(linux_raw_sys::errno::EAGAIN) => {
+                    return if total > 0 { total } else { result };
+                }
+                _ => self.away(|_| sys::sleep(1000)),
+            }
+        }
+        total
+    }
+}

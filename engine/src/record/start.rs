@@ -1,0 +1,58 @@
+//! Takes over a program that the kernel has just loaded.
+//!
+//! Contract for `unsafe`: the process has one thread, and none of the program has run.
+
+#![allow(unsafe_code)]
+
+use alloc::sync::Arc;
+use core::sync::atomic::AtomicBool;
+
+use ditto_format::layout::PAGE;
+use linux_raw_sys::general as linux;
+
+use super::descriptors::Streams;
+use super::{Group, Recorder, mapping, signal, syscall};
+use crate::host::inbox::Inbox;
+use crate::host::lock::Mutex;
+use crate::host::tracer::Line;
+use crate::host::{guest, sys};
+use crate::log_writer::LogWriter;
+use crate::machine::Machine;
+use crate::mappings::{self, Backing, MAPPINGS, Mapping};
+
+/// Signals are blocked, and `mask` is the mask that the program was started with.
+pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
+    // SAFETY: this is the record's thread.
+    let boot = unsafe { *line.record.boot() };
+    for mapping in &boot.mappings[..boot.mapping_count] {
+        let backing = if mapping.from_file { Backing::File(None) } else { Backing::Zeros };
+        MAPPINGS.lock().insert(Mapping { span: mapping.span, protection: mapping.protection, backing });
+    }
+    remove_loader(boot.registers.pc & !(PAGE - 1), &boot.overwritten);
+    mapping::note_break();
+    syscall::use_clocks(boot.clocks);
+
+    let group = Group {
+        actions: Mutex::new(signal::adopt_actions()),
+        streams: Streams::inherited(&boot.streams),
+        hushed: AtomicBool::new(false),
+        borrows_memory: false,
+    };
+    let mut machine = Machine::default();
+    machine.jump(boot.registers);
+    let thread = line.record.identity().expect("the tracer introduces the first thread").thread;
+    let mut recorder = Recorder::new(machine, LogWriter::new(line, thread), Arc::new(group), inbox, mask);
+    recorder.traced = true;
+    crate::run::run(&mut recorder)
+}
+
+/// Puts back the code that the tracer replaced to get the engine in.
+fn remove_loader(page: u64, original: &[u8]) {
+    let protection = MAPPINGS.lock().at(page).map_or(0, |mapping| mapping.protection);
+    // SAFETY: the page is the program's.
+    let protect =
+        |protection| unsafe { sys::call(linux::__NR_mprotect, [page, PAGE, mappings::host_protection(protection)]) };
+    protect(mappings::READ | mappings::WRITE);
+    assert!(guest::write(page, original), "cannot restore the program's entry");
+    protect(protection);
+}

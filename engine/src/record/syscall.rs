@@ -1,0 +1,211 @@
+//! Carries out the program's system calls, as their rows in the table say.
+//!
+//! Contract for `unsafe`: a call reaches the kernel only with arguments that `Staging` has prepared, so it writes
+//! nothing but scratch.
+
+#![allow(unsafe_code)]
+
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use ditto_format::layout::USER_END;
+use ditto_format::log::Entry;
+use ditto_rewriter::context::Gpr;
+use linux_raw_sys::errno::{EFAULT, EINTR, EINVAL, ENOSYS, EPERM};
+use linux_raw_sys::{general as linux, prctl};
+
+use super::Recorder;
+use crate::host::signals::{self, Interrupted};
+use crate::host::sys::{self, error};
+use crate::machine::Next;
+use crate::run::Driver;
+use crate::syscalls::{self, Handler, Row};
+
+pub type Outcome = Result<i64, Interrupted>;
+
+/// In the order of `Boot::clocks`.
+const CLOCK_CALLS: [u32; 5] = [
+    linux::__NR_clock_gettime,
+    linux::__NR_clock_getres,
+    linux::__NR_gettimeofday,
+    linux::__NR_time,
+    linux::__NR_getcpu,
+];
+static CLOCKS: [AtomicU64; 5] = [const { AtomicU64::new(0) }; 5];
+
+/// The program is not told of the vDSO, so it makes system calls. The engine answers them from the vDSO.
+pub fn use_clocks(functions: [u64; 5]) {
+    CLOCKS.iter().zip(functions).for_each(|(clock, function)| clock.store(function, Relaxed));
+}
+
+fn read_clock(number: u32, arguments: [u64; 6]) -> i64 {
+    let function = CLOCK_CALLS.iter().position(|&call| call == number).map_or(0, |index| CLOCKS[index].load(Relaxed));
+    // SAFETY: the address is that of the vDSO's function for this call, and the arguments are staged.
+    unsafe {
+        if function == 0 {
+            return sys::call(number, arguments);
+        }
+        let function: extern "C" fn(u64, u64, u64) -> i64 = core::mem::transmute(function);
+        let result = function(arguments[0], arguments[1], arguments[2]);
+        if number == linux::__NR_time { result } else { (result as i32).into() }
+    }
+}
+
+impl Recorder {
+    pub(super) fn make_system_call(&mut self, next: Next) {
+        self.log(&Entry::Call { hash: self.machine.hash() });
+        let number = self.machine.get(Gpr::RAX) as u32;
+        let arguments =
+            [Gpr::RDI, Gpr::RSI, Gpr::RDX, Gpr::R10, Gpr::R8, Gpr::R9].map(|register| self.machine.get(register));
+        if number == linux::__NR_rt_sigreturn {
+            return self.return_from_handler();
+        }
+        let outcome = match syscalls::lookup(number.into()) {
+            Some(row) => self.dispatch(row, number, arguments, next),
+            None => Ok(self.unsupported(number)),
+        };
+        // Otherwise the thread stays at the instruction, and runs it again after the signal.
+        if let Some(result) = self.result_of(outcome) {
+            if result == error(EINTR) {
+                self.note_temporary_mask(number, arguments);
+            }
+            self.log(&Entry::Return(result));
+            self.machine.return_from_call(result, next);
+        }
+    }
+
+    fn result_of(&self, outcome: Outcome) -> Option<i64> {
+        match outcome {
+            Ok(result) => Some(result),
+            Err(Interrupted::During) if self.next_signal_interrupts() => Some(error(EINTR)),
+            Err(_) => None,
+        }
+    }
+
+    fn dispatch(&mut self, row: &Row, number: u32, arguments: [u64; 6], next: Next) -> Outcome {
+        match row.handler {
+            Handler::Plain => self.pass_on(row, number, arguments),
+            Handler::Clock => self.staged(row, arguments, |_, staged| Ok(read_clock(number, staged))),
+            Handler::Write => self.write_call(row, number, arguments),
+            Handler::Transfer => self.transfer_call(row, number, arguments),
+            Handler::Descriptor => self.descriptor_call(row, number, arguments),
+            Handler::Memory => Ok(self.memory_call(number, arguments)),
+            Handler::Futex if number == linux::__NR_futex => self.futex_call(arguments),
+            Handler::Futex => Ok(self.exit_duty_call(number, arguments)),
+            Handler::Signal => self.signal_call(number, arguments),
+            Handler::Spawn => self.spawn_call(number, arguments, next),
+            Handler::Exec => self.exec_call(row, number, arguments),
+            Handler::Exit => self.exit_call(number, arguments[0]),
+            Handler::ArchPrctl => Ok(self.arch_prctl(arguments[0], arguments[1])),
+            Handler::Prctl => self.prctl(row, arguments),
+            Handler::Yield => {
+                if !self.give_way(true) {
+                    self.away(|_| sys::yield_cpu());
+                }
+                Ok(0)
+            }
+            Handler::Unavailable => Ok(error(ENOSYS)),
+        }
+    }
+
+    #[cold]
+    fn unsupported(&mut self, number: u32) -> i64 {
+        let line = self.order.log.line;
+        match syscalls::name(number.into()) {
+            Some(name) => line.notice(format_args!("{name} cannot be recorded, so it fails with ENOSYS")),
+            None => line.notice(format_args!("system call {number} is unknown, so it fails with ENOSYS")),
+        }
+        error(ENOSYS)
+    }
+
+    /// Makes a call whose arguments cannot make the kernel write the program's memory or the engine's.
+    #[inline]
+    pub(super) fn kernel(&self, number: u32, arguments: [u64; 6]) -> Outcome {
+        // SAFETY: see the module's contract; the other callers pass pointers to their own buffers.
+        unsafe { signals::call(self.inbox, number, arguments) }
+    }
+
+    /// A call that needs nothing but its row.
+    #[inline]
+    pub(super) fn pass_on(&mut self, row: &Row, number: u32, arguments: [u64; 6]) -> Outcome {
+        self.staged(row, arguments, |this, staged| match row.blocks {
+            true => this.away(|this| this.kernel(number, staged)),
+            false => this.kernel(number, staged),
+        })
+    }
+
+    /// Runs `call` on scratch memory, and then hands the program what the kernel wrote there.
+    #[inline]
+    pub(super) fn staged(
+        &mut self,
+        row: &Row,
+        arguments: [u64; 6],
+        call: impl FnOnce(&mut Self, [u64; 6]) -> Outcome,
+    ) -> Outcome {
+        let mut staging = self.staging.take().unwrap_or_default();
+        let outcome = match staging.prepare(row, arguments, self) {
+            Ok(staged) => {
+                let outcome = call(self, staged);
+                let mut whole = true;
+                let result = self.result_of(outcome);
+                if let Some(result) = result {
+                    staging.finish(result, |address, bytes| whole &= self.copy_out(address, bytes));
+                }
+                // The choice between `EINTR` and a restart is made once, whatever arrives later.
+                result.map(|result| if whole { result } else { error(EFAULT) }).ok_or(Interrupted::Before)
+            }
+            Err(refusal) => {
+                if let Some(command) = refusal.unknown {
+                    let name = row.name;
+                    self.order.log.line.notice(format_args!(
+                        "{name} {command:#x} cannot be recorded, so it fails as on an older kernel"
+                    ));
+                }
+                Ok(error(refusal.errno))
+            }
+        };
+        self.staging = Some(staging);
+        outcome
+    }
+
+    fn arch_prctl(&mut self, code: u64, address: u64) -> i64 {
+        match code {
+            sys::ARCH_GET_FS | sys::ARCH_GET_GS => {
+                let value = if code == sys::ARCH_GET_FS { self.machine.thread_pointer } else { 0 };
+                if self.put(address, &value) { 0 } else { error(EFAULT) }
+            }
+            sys::ARCH_SET_FS if address < USER_END => {
+                self.log(&Entry::ThreadPointer(address));
+                let core = self.core();
+                self.machine.set_thread_pointer(core, address);
+                0
+            }
+            sys::ARCH_SET_FS => error(EPERM),
+            sys::ARCH_SET_GS if address != 0 => {
+                self.order
+                    .log
+                    .line
+                    .notice(format_args!("a program cannot set its gs base while recorded, so that fails"));
+                error(EPERM)
+            }
+            sys::ARCH_SET_GS => 0,
+            // Shadow stacks, AMX and the like, which an older kernel does not know.
+            _ => error(EINVAL),
+        }
+    }
+
+    fn prctl(&mut self, row: &Row, arguments: [u64; 6]) -> Outcome {
+        static DUMPABLE: AtomicU64 = AtomicU64::new(1);
+        match arguments[0] as u32 {
+            // A process that is not dumpable would lock the tracer out.
+            prctl::PR_SET_DUMPABLE if arguments[1] <= 1 => {
+                DUMPABLE.store(arguments[1], Relaxed);
+                Ok(0)
+            }
+            prctl::PR_GET_DUMPABLE => Ok(DUMPABLE.load(Relaxed) as i64),
+            // The kernel's answers would be about the engine: its own thread word, and the vDSO.
+            prctl::PR_GET_TID_ADDRESS | prctl::PR_GET_AUXV => Ok(error(EINVAL)),
+            _ => self.pass_on(row, linux::__NR_prctl, arguments),
+        }
+    }
+}

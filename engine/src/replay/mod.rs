@@ -1,0 +1,201 @@
+//! Replay: runs the program again, and at each position does what the log says happened there.
+//!
+//! No memory is checked and no slot is needed. Threads run freely between their entries, and wait only at edges.
+
+mod apply;
+mod confine;
+mod progress;
+mod reader;
+mod spawn;
+
+use alloc::vec::Vec;
+use core::fmt::Arguments;
+use core::sync::atomic::Ordering::Release;
+
+use ditto_format::log::{Entry, Span};
+use ditto_format::shared::{Request, Text, waits};
+use ditto_rewriter::{Exit, MAX_STEPS, Trap};
+
+pub use spawn::start;
+
+use crate::host::inbox::Inbox;
+use crate::host::tracer::{self, Line};
+use crate::host::{sys, thread};
+use crate::machine::{Core, Machine, Next};
+use crate::mappings::{Backing, MAPPINGS};
+use crate::order::Access;
+use crate::run::{Driver, Fault};
+use progress::Progress;
+use reader::{Ahead, Reader};
+
+/// The most instructions between two looks at who is waiting, should their pokes have been lost.
+const PERIOD: u64 = 2_000_003;
+
+/// One replayed thread.
+struct Replayer {
+    machine: Machine,
+    line: Line,
+    inbox: &'static Inbox,
+    reader: Reader,
+    progress: Progress,
+    /// Entries applied, which with the position make up the clock.
+    entries: u64,
+    /// The instruction after the `syscall` that the thread stands at.
+    after_call: Option<Next>,
+    output: Vec<u8>,
+}
+
+impl Replayer {
+    #[inline]
+    fn clock(&self) -> u64 {
+        self.machine.position + self.entries
+    }
+
+    /// Moves on from the entry that has just been applied.
+    #[inline]
+    fn consume(&mut self) {
+        self.entries += 1;
+        self.progress.publish(self.clock());
+        self.reader.advance(&self.progress);
+    }
+
+    /// Ends the thread, which has got as far as it did when it was recorded.
+    #[cold]
+    fn finish(&mut self, whole: bool) -> ! {
+        self.progress.flush();
+        if !whole {
+            self.line.record.waits_for.store(waits::LOST_LOG, Release);
+            tracer::ring();
+            sys::sleep_forever();
+        }
+        self.progress.retire();
+        self.output = Vec::new();
+        self.line.hang_up();
+        tracer::ring();
+        thread::exit(0)
+    }
+
+    #[cold]
+    fn diverge(&self, reason: Arguments) -> ! {
+        let pc = self.machine.registers.pc;
+        let source = MAPPINGS.lock().within(Span::new(pc, 1)).find_map(|mapping| match mapping.backing {
+            Backing::File(source) => source,
+            _ => None,
+        });
+        self.line.record.position.store(self.machine.position, Release);
+        self.line.request(Request::Diverged { pc, source, reason: Text::new(reason) });
+        sys::sleep_forever()
+    }
+
+    /// The entry that is due at this very position, if any.
+    #[inline]
+    fn due(&self) -> Option<Entry<'static>> {
+        match self.reader.ahead {
+            Ahead::Entry(position, entry) if position == self.machine.position => Some(entry),
+            _ => None,
+        }
+    }
+
+    /// The position of the next entry or of the end.
+    #[inline]
+    fn next_stop(&self) -> u64 {
+        match self.reader.ahead {
+            Ahead::Entry(position, _) => position,
+            Ahead::End { horizon, .. } => horizon.saturating_sub(self.entries),
+        }
+    }
+}
+
+impl Driver for Replayer {
+    #[inline]
+    fn machine(&mut self) -> &mut Machine {
+        &mut self.machine
+    }
+
+    #[inline]
+    fn core(&self) -> &'static Core {
+        self.progress.core()
+    }
+
+    fn is_checked(&self) -> bool {
+        false
+    }
+
+    fn arrive(&mut self) {}
+
+    #[inline]
+    fn attend(&mut self) {
+        self.progress.publish(self.clock());
+        let stop = loop {
+            let position = self.machine.position;
+            match self.reader.ahead {
+                Ahead::Entry(at, _) if at < position => {
+                    self.diverge(format_args!("it ran past position {at}, where the recording called on the outside"))
+                }
+                // These instructions leave translated code by themselves, so the thread need not creep up on them.
+                Ahead::Entry(at, Entry::Call { .. } | Entry::Values(_)) => break at + MAX_STEPS + 1,
+                Ahead::Entry(at, _) if at > position => break at,
+                Ahead::Entry(_, Entry::Edge(edge)) => self.progress.wait_for(edge),
+                Ahead::Entry(_, entry) => self.apply(entry),
+                Ahead::End { horizon, whole } if self.clock() >= horizon => self.finish(whole),
+                Ahead::End { .. } => break self.next_stop(),
+            }
+            self.consume();
+        };
+        let position = self.machine.position;
+        // Stopping a little late for another thread spares translating exact code for the last few instructions.
+        let wanted = self.progress.wanted().saturating_sub(self.entries).max(position).saturating_add(MAX_STEPS + 1);
+        self.core().stop_at(stop.min(wanted).min(position + PERIOD));
+    }
+
+    fn allow(&mut self, _: &[Access], _: bool, _: bool) -> bool {
+        true
+    }
+
+    fn miss(&mut self, _: &'static Exit) -> bool {
+        unreachable!("replay translates no checks")
+    }
+
+    fn repeat_limit(&self) -> (u64, bool) {
+        (self.next_stop().saturating_sub(self.machine.position).min(PERIOD), false)
+    }
+
+    #[inline]
+    fn system_call(&mut self, next: Next) {
+        let number = self.machine.registers.general[0];
+        let name = || crate::syscalls::name(number).unwrap_or("unknown");
+        match self.due() {
+            Some(Entry::Call { hash }) if hash == self.machine.hash() => {}
+            Some(Entry::Call { .. }) => {
+                self.diverge(format_args!("its registers differ at a system call ({})", name()))
+            }
+            _ => self.diverge(format_args!("it makes a system call ({}) that the recording did not", name())),
+        }
+        self.after_call = Some(next);
+        self.output.clear();
+        self.consume();
+    }
+
+    fn input(&mut self, trap: Trap) -> [u64; 4] {
+        let Some(Entry::Values(values)) = self.due() else {
+            self.diverge(format_args!("it asks the processor for a value ({trap:?}) that the recording did not"))
+        };
+        self.consume();
+        values
+    }
+
+    fn fault(&mut self, fault: Fault) {
+        match (fault, self.inbox.fault()) {
+            (Fault::Caught, signal) => self.diverge(format_args!(
+                "it gets signal {} at {:#x}, which the recording did not",
+                signal.number(),
+                signal.address()
+            )),
+            _ => self.diverge(format_args!("it faults ({fault:x?}) where the recording did not")),
+        }
+    }
+
+    fn faulting_code(&self) -> u64 {
+        self.inbox.faulting_code()
+    }
+}

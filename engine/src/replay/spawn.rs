@@ -1,0 +1,104 @@
+//! Starts replayed threads: the first of a program from its checkpoint, and the others from their parents.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+
+use ditto_format::ThreadId;
+use ditto_format::log::{Child, Entry};
+use ditto_format::shared::{Birth, Identity, MAX_THREADS, Request};
+use linux_raw_sys::general as linux;
+
+use super::progress::{self, Progress};
+use super::reader::{Ahead, Reader};
+use super::{Replayer, confine};
+use crate::host::inbox::{FAULTS, Inbox, bit};
+use crate::host::signals::{self, Action};
+use crate::host::tracer::{self, Line};
+use crate::host::{sys, thread};
+use crate::machine::Machine;
+use crate::{cache, run};
+
+/// A traced thread would stop for the tracer twice before it ran.
+const THREAD: u32 =
+    linux::CLONE_FS | linux::CLONE_FILES | linux::CLONE_SIGHAND | linux::CLONE_THREAD | linux::CLONE_UNTRACED;
+/// Every replayed process is a child of the tracer, whatever becomes of the one that forked it.
+const PROCESS: u32 = linux::CLONE_PARENT | linux::CLONE_UNTRACED | linux::SIGCHLD;
+
+/// Turns this process, which has not run anything yet, into the program of a checkpoint.
+pub fn start(line: Line, inbox: &'static Inbox) -> ! {
+    confine::empty_address_space();
+    for signal in (1..=64).filter(|&signal| bit(signal) & FAULTS != 0) {
+        signals::swap_action(signal, Some(&Action::engine()));
+    }
+    confine::die_with_tracer();
+    confine::forbid_side_effects();
+    let thread = line.record.identity().expect("the tracer introduces the first thread").thread;
+    let mut replayer = Replayer::new(Machine::default(), thread, line, inbox);
+    sys::set_signal_mask(0);
+    loop {
+        match replayer.reader.ahead {
+            Ahead::Entry(_, Entry::Start) => break,
+            Ahead::Entry(_, entry) => replayer.apply(entry),
+            Ahead::End { .. } => replayer.finish(false),
+        }
+        replayer.reader.advance(&replayer.progress);
+    }
+    replayer.reader.restart();
+    replayer.reader.advance(&replayer.progress);
+    run::run(&mut replayer)
+}
+
+impl Replayer {
+    fn new(machine: Machine, thread: ThreadId, line: Line, inbox: &'static Inbox) -> Self {
+        let progress = Progress::new(thread, line);
+        progress.core().occupy(0, &line.record.calls);
+        progress.core().attach();
+        let reader = Reader::new(line, &progress);
+        let mut replayer =
+            Self { machine, line, inbox, reader, progress, entries: 0, after_call: None, output: Vec::new() };
+        replayer.set_thread_pointer(replayer.machine.thread_pointer);
+        replayer
+    }
+
+    /// The life of `child`, for a new kernel thread to run.
+    fn conceive(&self, child: Child, birth: Birth) -> impl FnOnce(&'static Inbox) + Send + use<> {
+        let Some(next) = self.after_call else {
+            self.diverge(format_args!("it is not in the call that starts thread {}", child.thread))
+        };
+        let (machine, parent) = (self.machine.child(child.stack, child.thread_pointer, next), self.progress.thread());
+        // Records come free as fast as the tracer sees that their threads have ended.
+        let line = Line::claim().or_else(|| {
+            self.line.request(Request::Admit);
+            Line::claim()
+        });
+        let Some(line) = line else {
+            tracer::fail(format_args!("the replay needs more than {MAX_THREADS} threads at once"))
+        };
+        move |inbox| {
+            line.record.introduce(Identity { thread: child.thread, parent, birth, pid: sys::pid(), tid: sys::tid() });
+            run::run(&mut Self::new(machine, child.thread, line, inbox))
+        }
+    }
+
+    pub(super) fn spawn(&mut self, child: Child) {
+        check(thread::spawn(THREAD.into(), &mut 0, Box::new(self.conceive(child, Birth::Thread))));
+    }
+
+    pub(super) fn fork(&mut self, child: Child) {
+        self.progress.flush();
+        self.line.request(Request::Admit);
+        let life = self.conceive(child, Birth::Fork);
+        let pid = progress::across_fork(|| cache::frozen(|| thread::fork(PROCESS.into(), &mut 0)));
+        check(pid);
+        if pid == 0 {
+            confine::die_with_tracer();
+            life(self.inbox);
+        }
+    }
+}
+
+fn check(result: i64) {
+    if sys::failed(result) {
+        tracer::fail(format_args!("cannot start a thread or process for the replay: error {}", -result));
+    }
+}

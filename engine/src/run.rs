@@ -1,0 +1,167 @@
+//! A thread's life: run translated code, deal with why it left, and run it again.
+//!
+//! What is the same in recording and replay is here. What differs is behind `Driver`.
+
+use ditto_rewriter::context::Gpr;
+use ditto_rewriter::{Exit, ExitKind, Origin, Trap};
+
+use crate::cache::{self, Arrival, Resume};
+use crate::emulate::{self, Chunk};
+use crate::machine::{Core, FAULT, Machine, Next};
+use crate::order::Access;
+
+/// Something the processor would have raised a signal for. The instruction has not retired.
+#[derive(Clone, Copy, Debug)]
+pub enum Fault {
+    /// Translated code faulted, and the signal handler has kept the details.
+    Caught,
+    Read(u64),
+    Write(u64),
+    Execute(u64),
+    /// Shared memory with nothing behind it, as past the end of a file.
+    Bus(u64),
+    Misaligned,
+    /// The signal sees the next instruction, which is here.
+    Breakpoint(u64),
+}
+
+/// The seams at which recording and replay plug into the engine.
+pub trait Driver {
+    fn machine(&mut self) -> &mut Machine;
+    fn core(&self) -> &'static Core;
+
+    /// Whether translated code has to check its memory accesses.
+    fn is_checked(&self) -> bool;
+
+    /// The position may have moved: the instruction that was last allowed is over, one way or the other.
+    fn arrive(&mut self);
+
+    /// Does what is due at this position, and sets the position at which to be called again.
+    fn attend(&mut self);
+
+    /// The next instruction is about to make `accesses`. False means that it has been made to fault instead.
+    fn allow(&mut self, accesses: &[Access], atomic: bool, masked: bool) -> bool;
+
+    /// Translated code may lack permission for the operands of `exit`. The result is as for `allow`.
+    fn miss(&mut self, exit: &'static Exit) -> bool;
+
+    /// How many iterations of a `rep` may run at once, and whether they must stay within a page.
+    fn repeat_limit(&self) -> (u64, bool);
+
+    fn system_call(&mut self, next: Next);
+
+    /// The values of an instruction that reads something from outside the program.
+    fn input(&mut self, trap: Trap) -> [u64; 4];
+
+    fn fault(&mut self, fault: Fault);
+
+    /// The address of the translated instruction that made `Machine::run` return `FAULT`.
+    fn faulting_code(&self) -> u64;
+}
+
+pub fn run(driver: &mut impl Driver) -> ! {
+    let mut arrival = Arrival::Engine;
+    let mut chunk = None;
+    loop {
+        let before = (driver.machine().registers.pc, driver.machine().position);
+        driver.arrive();
+        driver.attend();
+        let checked = driver.is_checked();
+        let machine = driver.machine();
+        if (machine.registers.pc, machine.position) != before {
+            arrival = Arrival::Engine;
+        }
+        let mut code = match machine.resume.filter(|resume| resume.is_current()) {
+            Some(resume) => resume,
+            None => cache::lock().find(machine.registers.pc, checked, arrival),
+        };
+        arrival = Arrival::Engine;
+        // An instruction that has been allowed runs before the thread attends to anything else.
+        while let Some(allowed) = step(driver, code, &mut arrival, &mut chunk).filter(|resume| resume.is_current()) {
+            code = allowed;
+        }
+        if let Some(abandoned) = chunk.take() {
+            abandoned.finish(driver.machine());
+        }
+    }
+}
+
+/// Runs from `code` to an exit and handles that. Returns where to go on if that must be at once.
+#[inline]
+fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &mut Option<Chunk>) -> Option<Resume> {
+    let index = driver.machine().run(code);
+    driver.machine().resume = None;
+    if index == FAULT {
+        recover(driver, chunk);
+        return None;
+    }
+    let exit = cache::exit(index);
+    driver.machine().registers.pc = exit.pc;
+    match exit.kind {
+        ExitKind::Stop => driver.machine().resume = Some(code.after(exit)),
+        ExitKind::Miss => return driver.miss(exit).then(|| code.after(exit)),
+        ExitKind::Link { .. } => *arrival = Arrival::Link(index, code),
+        ExitKind::Lookup => {
+            driver.machine().registers.pc = driver.core().context().target;
+            *arrival = Arrival::Lookup;
+        }
+        ExitKind::Futile | ExitKind::Stale => {
+            driver.arrive();
+            driver.core().restore_patience();
+            cache::lock().retranslate(exit, driver.is_checked());
+        }
+        ExitKind::Trap(Trap::Repeated(_)) => {
+            let finished = chunk.take().expect("a `rep` is entered through its trap").finish(driver.machine());
+            if finished {
+                let machine = driver.machine();
+                (machine.registers.pc, machine.resume) = (exit.pc + u64::from(exit.length), Some(code.after(exit)));
+            }
+        }
+        ExitKind::Trap(trap) => return carry_out(driver, trap, exit, code.after(exit), chunk),
+    }
+    None
+}
+
+fn carry_out(
+    driver: &mut impl Driver,
+    trap: Trap,
+    exit: &'static Exit,
+    resume: Resume,
+    chunk: &mut Option<Chunk>,
+) -> Option<Resume> {
+    // Fetching the instruction may have taken locks, which must not be held while it is carried out.
+    driver.arrive();
+    let next = Next { pc: exit.pc.wrapping_add(exit.length.into()), code: Some(resume) };
+    match trap {
+        Trap::Syscall => driver.system_call(next),
+        Trap::Repeat(repeat) => {
+            *chunk = Chunk::begin(driver, repeat, next.pc);
+            return chunk.is_some().then_some(resume);
+        }
+        Trap::SaveState(format) => emulate::save_state(driver, format, exit, next),
+        Trap::RestoreState(format) => emulate::restore_state(driver, format, exit, next),
+        Trap::Breakpoint => driver.fault(Fault::Breakpoint(next.pc)),
+        Trap::NotExecutable => driver.fault(Fault::Execute(next.pc)),
+        _ => emulate::simple(driver, trap, next),
+    }
+    None
+}
+
+/// Makes the machine exact for the instruction whose translation faulted, and raises the fault.
+fn recover(driver: &mut impl Driver, chunk: &mut Option<Chunk>) {
+    let origin = cache::origin(driver.faulting_code()).expect("the signal handler reports only translated code");
+    let saved = driver.core().context().borrowed;
+    let machine = driver.machine();
+    for (register, value) in origin.borrowed.into_iter().zip(saved) {
+        if register != Origin::NOT_BORROWED {
+            machine.set(Gpr(register), value);
+        }
+    }
+    machine.registers.pc = origin.pc;
+    machine.position -= u64::from(origin.ahead);
+    if let Some(chunk) = chunk.take() {
+        chunk.finish(machine);
+    }
+    driver.arrive();
+    driver.fault(Fault::Caught);
+}

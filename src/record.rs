@@ -1,0 +1,92 @@
+//! `ditto record`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, ValueEnum, ValueHint, value_parser};
+use ditto_tracer::{Cpu, Granularity, Order, RecordOptions};
+
+use crate::error::Error;
+use crate::settings::Setting;
+
+const AFTER_HELP: &str = "\
+Examples:
+  ditto record ./flaky_test --verbose
+  ditto record -o check.dt make check
+  ditto record --keep failure --timeout 5m -- ctest -j2
+
+A trace holds the program's memory and input, secrets included, so only its
+owner may read it.";
+
+/// Run a program and everything it starts, and write one trace file
+#[derive(Args)]
+#[command(after_help = AFTER_HELP)]
+pub struct Arguments {
+    /// The trace to write; an existing one becomes TRACE.old
+    #[arg(short, long, value_name = "TRACE", default_value = crate::DEFAULT_TRACE, value_hint = ValueHint::FilePath)]
+    output: PathBuf,
+
+    /// How the memory accesses of threads are ordered
+    #[arg(long, default_value = "auto", value_parser = Order::parser())]
+    order: Order,
+
+    /// Memory that counts as one location
+    #[arg(long, default_value = "word", value_parser = Granularity::parser())]
+    granularity: Granularity,
+
+    /// Threads that run at once, 1 to 64 [default: the CPUs allowed]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=64))]
+    cores: Option<u32>,
+
+    /// End the run after this long, as in 500ms, 30s or 5m, and keep a whole trace
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    timeout: Option<Duration>,
+
+    /// When to keep the trace
+    #[arg(long, value_name = "WHEN", default_value = "always")]
+    keep: Keep,
+
+    /// What cpuid shows the program
+    #[arg(long, default_value = "portable", value_parser = Cpu::parser())]
+    cpu: Cpu,
+
+    /// The program, then its arguments; options of ditto come before it
+    #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true, value_hint = ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Keep {
+    /// Whatever the outcome
+    Always,
+    /// Unless the program exits with status 0
+    Failure,
+}
+
+pub fn run(arguments: Arguments) -> Result<u8, Error> {
+    let Arguments { output, order, granularity, cores, timeout, keep, cpu, command } = arguments;
+    let keep_only_failure = keep == Keep::Failure;
+    #[allow(clippy::needless_update, reason = "options without a flag keep their defaults")]
+    let options = RecordOptions {
+        command,
+        output,
+        order,
+        granularity,
+        cpu,
+        cores,
+        timeout,
+        keep_only_failure,
+        ..Default::default()
+    };
+    Ok(ditto_tracer::record(&options)?.exit_status())
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+    match humantime::parse_duration(text) {
+        Ok(duration) if duration.is_zero() || duration > YEAR => Err("it must be above zero and at most a year".into()),
+        Ok(duration) => Ok(duration),
+        Err(_) => Err("write a number and a unit, as in 500ms, 30s or 5m".into()),
+    }
+}

@@ -1,0 +1,29 @@
+//! `ditto replay`.
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueHint};
+
+use crate::error::Error;
+
+const AFTER_HELP: &str = "\
+Examples:
+  ditto replay
+  ditto replay check.dt > output.txt
+
+Replay needs none of the original files. It repeats the program's standard
+output and error, and touches nothing else. A trace is code: replay only
+traces whose author you would take a program from.";
+
+/// Execute a recorded run again, exactly
+#[derive(Args)]
+#[command(after_help = AFTER_HELP)]
+pub struct Arguments {
+    /// The trace to replay
+    #[arg(default_value = crate::DEFAULT_TRACE, value_hint = ValueHint::FilePath)]
+    trace: PathBuf,
+}
+
+pub fn run(arguments: &Arguments) -> Result<u8, Error> {
+    Ok(ditto_tracer::replay(&arguments.trace)?.exit_status())
+}

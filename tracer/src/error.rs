@@ -1,0 +1,56 @@
+//! Why a recording or replay could not go on.
+
+use std::io;
+use std::path::PathBuf;
+
+use ditto_format::{Position, ThreadId};
+
+use crate::trace::{ReadError, WriteError};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot run {}: {source}", program.display())]
+    CannotRun { program: PathBuf, source: io::Error },
+    #[error("cannot record {}: {reason}", program.display())]
+    Unrecordable { program: PathBuf, reason: &'static str },
+    #[error("cannot {action}: {source}; `ditto doctor` checks this machine")]
+    System { action: &'static str, source: io::Error },
+    #[error("{0}")]
+    Engine(String),
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    #[error(transparent)]
+    Write(#[from] WriteError),
+    #[error("{} is truncated, and was replayed as far as it goes ({detail})", path.display())]
+    Truncated { path: PathBuf, detail: String },
+    #[error("{} cannot be replayed: {reason}", path.display())]
+    Inconsistent { path: PathBuf, reason: String },
+    #[error("{} needs a processor with {}, which this one lacks", path.display(), features.join(", "))]
+    MissingFeatures { path: PathBuf, features: Vec<String> },
+    #[error("the replay diverged in thread {thread} at position {position}, in {place}: {reason}")]
+    Diverged { thread: ThreadId, position: Position, place: String, reason: String },
+    #[error("the replay was killed by signal {0}")]
+    ReplayKilled(i32),
+}
+
+impl Error {
+    /// As a shell would give for a program that cannot be run, and otherwise 125.
+    pub fn exit_status(&self) -> u8 {
+        match self {
+            Self::CannotRun { source, .. } if source.kind() == io::ErrorKind::NotFound => 127,
+            Self::CannotRun { .. } => 126,
+            _ => 125,
+        }
+    }
+}
+
+/// Names what was being attempted when a system call failed.
+pub(crate) trait Attempt<T> {
+    fn to(self, action: &'static str) -> Result<T, Error>;
+}
+
+impl<T, E: Into<io::Error>> Attempt<T> for Result<T, E> {
+    fn to(self, action: &'static str) -> Result<T, Error> {
+        self.map_err(|source| Error::System { action, source: source.into() })
+    }
+}

@@ -1,0 +1,156 @@
+//! When a recording ends, and what ditto does with the signals that it gets meanwhile.
+//!
+//! A recording lasts until its last process has ended, and its outcome is that of the first.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use ditto_format::shared::{Birth, Shared};
+
+use super::logs::Logs;
+use crate::error::Error;
+use crate::process::tracee;
+use crate::process::wakeups::Wakeups;
+use crate::trace::Outcome;
+
+/// ditto stands in for the program: whoever sends it one of these means the program.
+pub const SIGNALS: [i32; 11] = [
+    libc::SIGHUP,
+    libc::SIGINT,
+    libc::SIGQUIT,
+    libc::SIGTERM,
+    libc::SIGUSR1,
+    libc::SIGUSR2,
+    libc::SIGALRM,
+    libc::SIGABRT,
+    libc::SIGTSTP,
+    libc::SIGTTIN,
+    libc::SIGCONT,
+];
+
+/// How long a thread that is writing output gets to log it before it is killed.
+const OUTPUT_GRACE: Duration = Duration::from_millis(500);
+/// How long other processes may outlive the first before the user is told why ditto is still there.
+const QUIET_WAIT: Duration = Duration::from_secs(2);
+
+pub struct Ending {
+    root: u32,
+    deadline: Option<Instant>,
+    outcome: Option<Result<Outcome, Error>>,
+    /// When the first process ended, until the user has been told that others go on.
+    root_ended: Option<Instant>,
+    root_is_gone: bool,
+    /// The user has asked for the end, so processes that outlive the first are not waited for.
+    impatient: bool,
+    /// The signal by which ditto stops too, once the program has.
+    suspending: Option<i32>,
+    killing_since: Option<Instant>,
+    /// Since when a `vfork` child has been in the memory of a process that is gone.
+    stranded_since: Option<Instant>,
+}
+
+impl Ending {
+    pub fn new(root: u32, timeout: Option<Duration>) -> Self {
+        Self {
+            root,
+            deadline: timeout.map(|timeout| Instant::now() + timeout),
+            outcome: None,
+            root_ended: None,
+            root_is_gone: false,
+            impatient: false,
+            suspending: None,
+            killing_since: None,
+            stranded_since: None,
+        }
+    }
+
+    pub fn outcome(self) -> Result<Outcome, Error> {
+        self.outcome.unwrap_or_else(|| Err(Error::Engine("the program ended without a status".into())))
+    }
+
+    /// Ends the recording with `error`, unless it already has one.
+    pub fn fail(&mut self, error: Error) {
+        if !matches!(self.outcome, Some(Err(_))) {
+            self.outcome = Some(Err(error));
+        }
+        self.killing_since.get_or_insert_with(Instant::now);
+    }
+
+    pub fn note_death(&mut self, pid: u32, outcome: Outcome) {
+        if pid == self.root && !self.root_is_gone {
+            self.outcome.get_or_insert(Ok(outcome));
+            (self.root_ended, self.root_is_gone) = (Some(Instant::now()), true);
+        }
+    }
+
+    pub fn note_suspended(&mut self, pid: u32) {
+        if pid == self.root && self.suspending.take().is_some() {
+            // The shell is waiting for ditto, not for the program.
+            tracee::signal(std::process::id(), libc::SIGSTOP);
+        }
+    }
+
+    /// Passes signals on, and kills what has to end. Returns when it next has something to do.
+    pub fn attend(&mut self, wakeups: &Wakeups, shared: &Shared, logs: &Logs) -> Option<Instant> {
+        for (signal, sender) in wakeups.received() {
+            // The terminal signals the whole group, and what the program sends its group it gets itself.
+            let from_outside = sender != 0 && logs.threads().all(|(_, thread)| thread.pid != sender);
+            if from_outside && !self.root_is_gone {
+                tracee::signal(self.root, signal);
+            }
+            match signal {
+                libc::SIGTSTP | libc::SIGTTIN => self.suspending = Some(signal),
+                libc::SIGCONT => self.suspending = None,
+                libc::SIGHUP | libc::SIGINT | libc::SIGQUIT | libc::SIGTERM => {
+                    self.impatient |= from_outside || sender == 0
+                }
+                _ => {}
+            }
+        }
+        let now = Instant::now();
+        if self.deadline.take_if(|deadline| now >= *deadline).is_some() {
+            crate::say("the time limit is reached, so the run is ended");
+            self.outcome.get_or_insert(Ok(Outcome::Timeout));
+            self.killing_since.get_or_insert(now);
+        }
+        if self.impatient && self.root_is_gone {
+            self.killing_since.get_or_insert(now);
+        }
+        if let Some(since) = self.killing_since {
+            self.kill_all(shared, logs, now - since > OUTPUT_GRACE);
+            return Some(now + Duration::from_millis(1));
+        }
+        self.kill_stranded(logs, now);
+        if self.root_ended.take_if(|ended| now - *ended > QUIET_WAIT).is_some() {
+            crate::say("the program has ended, but processes that it started go on; Ctrl-C or --timeout ends them");
+        }
+        self.deadline
+    }
+
+    fn kill_all(&self, shared: &Shared, logs: &Logs, regardless: bool) {
+        shared.ending.store(true, SeqCst);
+        let is_writing = |tid| shared.output.writers.iter().any(|turn| turn.load(SeqCst) == tid);
+        let writers: Vec<_> = logs.threads().filter(|(_, thread)| is_writing(thread.tid) && !regardless).collect();
+        writers.iter().for_each(|(_, thread)| tracee::kick(thread.pid, thread.tid));
+        if writers.is_empty() {
+            let root = Some(self.root).filter(|_| !self.root_is_gone);
+            logs.threads().map(|(_, thread)| thread.pid).chain(root).for_each(|pid| tracee::signal(pid, libc::SIGKILL));
+        }
+    }
+
+    /// A child that shares the memory of a dead process shares its engine too, whose locks may never be released.
+    fn kill_stranded(&mut self, logs: &Logs, now: Instant) {
+        let borrowers = logs.threads().map(|(_, thread)| thread).filter(|thread| thread.birth == Birth::Vfork);
+        let stranded: Vec<_> =
+            borrowers.filter(|child| logs.threads().all(|(_, thread)| thread.thread != child.parent)).collect();
+        if stranded.is_empty() {
+            self.stranded_since = None;
+        } else if now - *self.stranded_since.get_or_insert(now) > QUIET_WAIT {
+            crate::say(
+                "a process that shares the memory of one that has ended cannot be recorded further; it is killed",
+            );
+            stranded.iter().for_each(|child| tracee::signal(child.pid, libc::SIGKILL));
+            self.stranded_since = None;
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Takes a program's first checkpoint, at `exec`, and tells the engine how to start it.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use ditto_format::layout::PAGE;
+use ditto_format::log::{Encoder, Entry, FileOffset, MAX_OVERHEAD, MAX_PAYLOAD, Registers, Span};
+use ditto_format::shared::{Boot, BootMapping};
+use ditto_format::{GuestAddress, Position};
+use nix::sys::resource::{Resource, getrlimit};
+
+use super::executable::{Executable, Sanitizer};
+use super::start_stack::{StartStack, Tables};
+use super::{Recording, vdso};
+use crate::process::tracee::Stopped;
+
+const READ: u8 = libc::PROT_READ as u8;
+const WRITE: u8 = libc::PROT_WRITE as u8;
+const EXECUTE: u8 = libc::PROT_EXEC as u8;
+/// Linux keeps at least this much free below the stack, for programs that raise their limit.
+const MIN_STACK_ROOM: u64 = 128 << 20;
+const MAX_STACK_ROOM: u64 = 64 << 30;
+const FIXED_FLAGS: u64 = 0x202;
+
+/// A line of `/proc/PID/maps`.
+struct Area<'a> {
+    span: Span,
+    protection: u8,
+    offset: u64,
+    name: &'a [u8],
+}
+
+fn parse_area(line: &[u8]) -> Option<Area<'_>> {
+    let mut fields = line.splitn(6, |&byte| byte == b' ');
+    let mut text = || str::from_utf8(fields.next()?).ok();
+    let (range, rights, offset) = (text()?.split_once('-')?, text()?, text()?);
+    let number = |digits| u64::from_str_radix(digits, 16).ok();
+    let bits =
+        [('r', READ), ('w', WRITE), ('x', EXECUTE)].map(|(letter, bit)| if rights.contains(letter) { bit } else { 0 });
+    Some(Area {
+        span: Span::between(number(range.0)?, number(range.1)?),
+        protection: bits.iter().sum(),
+        offset: number(offset)?,
+        name: fields.nth(2).unwrap_or_default().trim_ascii_start(),
+    })
+}
+
+/// A checkpoint's entries, encoded.
+#[derive(Default)]
+struct Entries {
+    encoder: Encoder,
+    bytes: Vec<u8>,
+}
+
+impl Entries {
+    fn push(&mut self, entry: &Entry) {
+        let start = self.bytes.len();
+        self.bytes.resize(start + MAX_OVERHEAD + entry.payload().len(), 0);
+        let length = self.encoder.encode(Position(0), entry, &mut self.bytes[start..]);
+        self.bytes.truncate(start + length);
+    }
+
+    fn write(&mut self, start: u64, bytes: &[u8]) {
+        for (address, bytes) in (start..).step_by(MAX_PAYLOAD).zip(bytes.chunks(MAX_PAYLOAD)) {
+            self.push(&Entry::Write { address: GuestAddress(address), bytes });
+        }
+    }
+}
+
+/// A process that is stopped at `exec`.
+pub struct NewProgram<'a> {
+    pub tracee: &'a Stopped,
+    pub path: PathBuf,
+    file: File,
+    pub executable: Executable,
+}
+
+impl<'a> NewProgram<'a> {
+    pub fn open(tracee: &'a Stopped) -> io::Result<Self> {
+        let link = format!("/proc/{}/exe", tracee.id());
+        let file = File::open(&link)?;
+        Ok(Self { tracee, path: fs::read_link(link)?, executable: Executable::inspect(&file)?, file })
+    }
+
+    /// Why the program cannot be recorded, if it cannot.
+    pub fn objection(&self) -> io::Result<Option<&'static str>> {
+        const CODE_SEGMENT_64: u64 = 0x33;
+        Ok(match self.executable.sanitizer {
+            _ if self.tracee.registers()?.cs != CODE_SEGMENT_64 => {
+                Some("it is a 32-bit program, and ditto records only x86-64")
+            }
+            Some(Sanitizer::Exclusive(reason)) => Some(reason),
+            _ => None,
+        })
+    }
+
+    /// `path` as the process sees it.
+    fn in_root(&self, path: &Path) -> PathBuf {
+        Path::new(&format!("/proc/{}/root", self.tracee.id())).join(path.strip_prefix("/").unwrap_or(path))
+    }
+}
+
+impl Recording<'_> {
+    /// Fills in `boot` but for its streams and loader, and returns the checkpoint.
+    pub(super) fn capture(&mut self, program: &NewProgram, boot: &mut Boot) -> io::Result<Vec<u8>> {
+        let (memory, pid) = (program.tracee.memory()?, program.tracee.id());
+        let kernel_registers = program.tracee.registers()?;
+        let maps = fs::read(format!("/proc/{pid}/maps"))?;
+        let (mut entries, mut stack_pointer, mut previous_end) = (Entries::default(), kernel_registers.rsp, 0);
+        boot.mapping_count = 0;
+        for area in maps.split(|&byte| byte == b'\n').filter_map(parse_area) {
+            let (mut span, protection) = (area.span, area.protection);
+            let from_file = area.name.starts_with(b"/");
+            let below = std::mem::replace(&mut previous_end, span.end());
+            if area.name == b"[stack]" {
+                let room = getrlimit(Resource::RLIMIT_STACK)?.0.clamp(MIN_STACK_ROOM, MAX_STACK_ROOM) & !(PAGE - 1);
+                span = Span::between(span.end().saturating_sub(room).max(below), span.end());
+                let mut stack =
+                    StartStack { pointer: stack_pointer, bytes: vec![0; (span.end() - stack_pointer) as usize] };
+                memory.read_exact_at(&mut stack.bytes, stack.pointer)?;
+                let stack = self.prepare_stack(program, stack.tables(), boot)?;
+                memory.write_all_at(&stack.bytes, stack.pointer)?;
+                stack_pointer = stack.pointer;
+                entries.push(&Entry::Map { span, protection, source: None });
+                entries.write(stack.pointer, &stack.bytes);
+            } else if from_file {
+                let path = Path::new(OsStr::from_bytes(area.name));
+                let is_program = area.name == escaped(&program.path);
+                let file = if is_program { program.file.try_clone()? } else { File::open(program.in_root(path))? };
+                let source = Some(FileOffset { file: self.writer.embed(file, path)?, offset: area.offset });
+                entries.push(&Entry::Map { span, protection, source });
+                // The kernel has zeroed the start of `.bss`, which shares the last page of the data.
+                let mut page = [0; PAGE as usize];
+                if protection & WRITE != 0 && memory.read_exact_at(&mut page, span.end() - PAGE).is_ok() {
+                    entries.write(span.end() - PAGE, &page);
+                }
+            } else if area.name.is_empty() || area.name == b"[heap]" {
+                entries.push(&Entry::Map { span, protection, source: None });
+            } else {
+                continue;
+            }
+            let row = boot
+                .mappings
+                .get_mut(boot.mapping_count)
+                .ok_or_else(|| io::Error::other("it has too many segments"))?;
+            *row = BootMapping { span, protection, from_file };
+            boot.mapping_count += 1;
+        }
+        // Linux starts a program with every other register zero.
+        boot.registers = Registers { pc: kernel_registers.rip, flags: FIXED_FLAGS, ..Registers::default() };
+        boot.registers.general[4] = stack_pointer;
+        entries.push(&Entry::Registers(boot.registers));
+        entries.push(&Entry::Start);
+        Ok(entries.bytes)
+    }
+
+    fn prepare_stack(&mut self, program: &NewProgram, mut tables: Tables, boot: &mut Boot) -> io::Result<StartStack> {
+        let base = tables.hide_vdso();
+        let offsets = *self.clock_offsets.get_or_insert_with(vdso::clock_offsets);
+        boot.clocks = offsets.map(|offset| base.zip(offset).map_or(0, |(base, offset)| base + offset));
+
+        let user = fs::metadata(format!("/proc/{}", program.tracee.id()))?.uid();
+        let same_user = user == nix::unistd::geteuid().as_raw();
+        if !same_user {
+            self.segment.share_with(user);
+        }
+        // A program that could not open the shim does without: only the counts of its calls are lost.
+        let shim = self.shim_path();
+        if program.executable.is_dynamic && same_user && program.in_root(Path::new(&shim)).exists() {
+            // The shim takes these out again, and needs the gap that leaves to be an even number of pointers.
+            let copies = if tables.append("LD_PRELOAD", &shim) { 2 } else { 1 };
+            (0..copies).for_each(|_| tables.add("DITTO_PRELOAD", &shim));
+        }
+        if let Some(sanitizer) = program.executable.sanitizer {
+            self.notice("the leak check of AddressSanitizer needs ptrace, so it is off while recording".into());
+            tables.append("LSAN_OPTIONS", "detect_leaks=0");
+            if sanitizer == Sanitizer::Address {
+                tables.append("ASAN_OPTIONS", "verify_asan_link_order=0:detect_leaks=0");
+            }
+        }
+        Ok(tables.rebuild())
+    }
+}
+
+/// `path` as `/proc/PID/maps` writes it.
+fn escaped(path: &Path) -> Vec<u8> {
+    path.as_os_str().as_bytes().split(|&byte| byte == b'\n').collect::<Vec<_>>().join(&b"\\012"[..])
+}

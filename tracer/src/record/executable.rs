@@ -1,0 +1,59 @@
+//! What must be known of an executable before it is recorded.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+
+use goblin::elf::Elf;
+
+/// A sanitizer runtime that the program carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sanitizer {
+    Address,
+    Leak,
+    /// ThreadSanitizer or MemorySanitizer, which claim most of the address space.
+    Exclusive(&'static str),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Executable {
+    pub is_dynamic: bool,
+    pub sanitizer: Option<Sanitizer>,
+    pub is_set_id: bool,
+}
+
+const RUNTIMES: [(&str, &str, Sanitizer); 4] = [
+    ("libtsan.", "__tsan_init", Sanitizer::Exclusive("it is built with ThreadSanitizer; record an ordinary build")),
+    (
+        "libclang_rt.msan",
+        "__msan_init",
+        Sanitizer::Exclusive("it is built with MemorySanitizer; record an ordinary build"),
+    ),
+    ("libasan.", "__asan_init", Sanitizer::Address),
+    ("liblsan.", "__lsan_init", Sanitizer::Leak),
+];
+
+impl Executable {
+    #[allow(unsafe_code)]
+    pub fn inspect(file: &File) -> io::Result<Self> {
+        let mode = file.metadata()?.mode();
+        // Without group execution, the set-group-id bit means something else.
+        let is_set_id =
+            mode & libc::S_ISUID != 0 || mode & (libc::S_ISGID | libc::S_IXGRP) == libc::S_ISGID | libc::S_IXGRP;
+        // SAFETY: the kernel lets nobody write to an executable that is running.
+        let bytes = unsafe { memmap2::Mmap::map(file)? };
+        // The kernel has loaded it, so what this parser dislikes does not matter.
+        let Ok(elf) = Elf::parse(&bytes) else { return Ok(Self { is_set_id, ..Self::default() }) };
+        let names = |symbol: &str| {
+            // A weak reference only asks whether the runtime is there.
+            let strong =
+                elf.dynsyms.iter().filter(|entry| entry.st_bind() != goblin::elf::sym::STB_WEAK || !entry.is_import());
+            strong.into_iter().any(|entry| elf.dynstrtab.get_at(entry.st_name) == Some(symbol))
+        };
+        let carries = |(library, symbol, _): &(&str, &str, Sanitizer)| {
+            elf.libraries.iter().any(|needed| needed.starts_with(library)) || names(symbol)
+        };
+        let sanitizer = RUNTIMES.into_iter().find(carries).map(|(_, _, sanitizer)| sanitizer);
+        Ok(Self { is_dynamic: elf.interpreter.is_some(), sanitizer, is_set_id })
+    }
+}

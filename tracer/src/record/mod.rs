@@ -1,0 +1,296 @@
+//! Supervises a recording: brings the engine into each new program, serves its requests, and writes the trace.
+
+mod ending;
+mod exec;
+mod executable;
+mod logs;
+mod start_stack;
+mod vdso;
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant, SystemTime};
+
+use ditto_format::cpu::FEATURES;
+use ditto_format::log::Stream;
+use ditto_format::shared::{Birth, Identity, Request, Settings, StreamTable};
+use ditto_format::{Cpu, Granularity, Order};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::stat::fstat;
+
+use crate::error::{Attempt, Error};
+use crate::process::segment::{self, Segment};
+use crate::process::tracee::{self, Death, Event, Poll, Stopped};
+use crate::process::wakeups::Wakeups;
+use crate::process::{launch, loader, machine_settings};
+use crate::trace::{Checkpoint, Header, Outcome, TraceWriter};
+use ending::Ending;
+use exec::NewProgram;
+use logs::Logs;
+
+/// How often everything logged so far goes to the file, which bounds what a killed tracer loses.
+const FLUSH_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Debug, Default)]
+pub struct RecordOptions {
+    /// The program, then its arguments.
+    pub command: Vec<OsString>,
+    pub output: PathBuf,
+    pub order: Order,
+    pub granularity: Granularity,
+    pub cpu: Cpu,
+    /// Threads that run at once in each process; by default, the CPUs allowed.
+    pub cores: Option<u32>,
+    pub timeout: Option<Duration>,
+    /// Leave no trace if the program exits with status 0.
+    pub keep_only_failure: bool,
+}
+
+/// Runs the program and everything it starts, and writes the trace. Only one recording or replay may run at a time.
+pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
+    let RecordOptions { order, granularity, cpu, .. } = *options;
+    let machine = machine_settings();
+    let cores = options.cores.unwrap_or(machine.cores).clamp(1, ditto_format::shared::MAX_SLOTS as u32);
+    let identity = |stream: std::os::fd::BorrowedFd| fstat(stream).ok().map(|status| (status.st_dev, status.st_ino));
+    let streams_share_file = {
+        use std::os::fd::AsFd;
+        identity(io::stdout().as_fd()) == identity(io::stderr().as_fd())
+    };
+    let segment = Segment::new(Settings { order, granularity, cpu, cores, streams_share_file, ..machine })?;
+    let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
+    let mut shim = File::from(memfd_create("ditto-shim", MFdFlags::MFD_CLOEXEC).to("make a file in memory")?);
+    shim.write_all(loader::SHIM).to("store the shim in memory")?;
+
+    let (command, directory) = (options.command.clone(), std::env::current_dir().unwrap_or_default());
+    let header = Header { command, directory, order, granularity, cpu, cores, started: SystemTime::now() };
+    let writer = TraceWriter::create(&options.output, &header)?;
+    let root = match launch::launch(&options.command, &wakeups, None) {
+        Ok(root) => root,
+        Err(error) => {
+            writer.discard();
+            return Err(error);
+        }
+    };
+    let (logs, notices, ending) = (Logs::default(), HashSet::new(), Ending::new(root, options.timeout));
+    let mut recording = Recording {
+        segment: &segment,
+        writer,
+        logs,
+        ending,
+        shim,
+        notices,
+        clock_offsets: None,
+        features: 0,
+        has_run: false,
+    };
+    recording.supervise(&mut wakeups);
+
+    let Recording { writer, ending, has_run, .. } = recording;
+    match ending.outcome() {
+        Ok(Outcome::Exited(0)) if options.keep_only_failure => {
+            writer.discard();
+            Ok(Outcome::Exited(0))
+        }
+        Ok(outcome) => Ok(writer.finish(outcome).map(|()| outcome)?),
+        // Otherwise the writer is dropped, and leaves what there is as a truncated trace.
+        Err(error) if !has_run => {
+            writer.discard();
+            Err(error)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+struct Recording<'a> {
+    segment: &'a Segment,
+    writer: TraceWriter,
+    logs: Logs,
+    ending: Ending,
+    shim: File,
+    notices: HashSet<String>,
+    clock_offsets: Option<[Option<u64>; 5]>,
+    /// The rows of `FEATURES` that the trace lists.
+    features: u64,
+    has_run: bool,
+}
+
+impl Recording<'_> {
+    /// Returns when every process has ended.
+    fn supervise(&mut self, wakeups: &mut Wakeups) {
+        let mut next_flush = Instant::now() + FLUSH_INTERVAL;
+        loop {
+            let over = loop {
+                match tracee::poll() {
+                    Poll::Event(event) => self.handle(event).unwrap_or_else(|error| self.ending.fail(error)),
+                    Poll::Nothing => break false,
+                    Poll::NoTracees => break true,
+                }
+            };
+            self.segment.check_engine().unwrap_or_else(|error| self.ending.fail(error));
+            let flush = over || Instant::now() >= next_flush;
+            self.note_features();
+            self.logs.collect(self.segment, &mut self.writer, flush);
+            self.serve_requests();
+            if over {
+                return;
+            }
+            if flush {
+                self.writer.flush();
+                next_flush = Instant::now() + FLUSH_INTERVAL;
+            }
+            let soon = self.ending.attend(wakeups, self.segment, &self.logs);
+            wakeups.wait(soon.unwrap_or(next_flush).min(next_flush).saturating_duration_since(Instant::now()));
+        }
+    }
+
+    fn handle(&mut self, event: Event) -> Result<(), Error> {
+        match event {
+            Event::Signal { tracee, signal } => return loader::deliver(tracee, signal),
+            Event::Exec { tracee, former_tid } => return self.enter(tracee, former_tid),
+            Event::Suspended { pid } => self.ending.note_suspended(pid),
+            Event::Ended { tid, death } => {
+                self.close_process(tid, None);
+                self.ending.note_death(
+                    tid,
+                    match death {
+                        Death::Exited(status) => Outcome::Exited(status),
+                        Death::Signalled(signal) => Outcome::Signalled(signal),
+                    },
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the logs of a process whose threads are all gone. `exec` names one by its kernel id, and its successor.
+    fn close_process(&mut self, pid: u32, exec: Option<(u32, ditto_format::ThreadId)>) {
+        self.logs.collect(self.segment, &mut self.writer, false);
+        let threads: Vec<_> = self.logs.threads().filter(|(_, identity)| identity.pid == pid).collect();
+        for (index, identity) in threads {
+            let successor = exec.filter(|&(tid, _)| tid == identity.tid).map(|(_, successor)| successor);
+            self.logs.close(self.segment, &mut self.writer, index, successor);
+        }
+    }
+
+    /// Starts recording the program that `tracee` has just become.
+    fn enter(&mut self, tracee: Stopped, former_tid: u32) -> Result<(), Error> {
+        match self.try_enter(&tracee, former_tid) {
+            Ok(()) => tracee.resume(0),
+            // It has been killed meanwhile, which the next event will say.
+            Err(_) if tracee.registers().is_err() => {}
+            // The rest of a test suite is still worth recording.
+            Err(error @ Error::Unrecordable { .. }) if self.has_run => {
+                self.notice(format!("{error}; it is killed"));
+                tracee.kill();
+            }
+            Err(error) => {
+                tracee.kill();
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    #[allow(unsafe_code)]
+    fn try_enter(&mut self, tracee: &Stopped, former_tid: u32) -> Result<(), Error> {
+        let (segment, pid) = (self.segment, tracee.id());
+        let program = NewProgram::open(tracee).to("read the program's executable")?;
+        let refuse = |reason| Err(Error::Unrecordable { program: program.path.clone(), reason });
+        if let Some(reason) = program.objection().to("read the program's registers")? {
+            return refuse(reason);
+        }
+        if program.executable.is_set_id && !self.has_run {
+            return refuse("it is a setuid or setgid program, which loses its privileges under ptrace");
+        } else if program.executable.is_set_id && !nix::unistd::geteuid().is_root() {
+            self.notice(format!(
+                "{} is setuid or setgid, but runs without privileges while recorded",
+                program.path.display()
+            ));
+        }
+
+        self.logs.collect(segment, &mut self.writer, false);
+        let former = self.logs.threads().find(|(_, identity)| (identity.pid, identity.tid) == (pid, former_tid));
+        let index = segment
+            .claim_record()
+            .ok_or(io::Error::other("there are too many threads"))
+            .to("record another program")?;
+        // SAFETY: the old thread is gone, and the new one is stopped.
+        let (boot, inherited) =
+            unsafe { (segment.record(index).boot(), former.map(|(old, _)| segment.record(old).boot().streams)) };
+        boot.streams = inherited.unwrap_or_else(standard_streams);
+        let bytes = self.capture(&program, boot).to("take the program's first checkpoint")?;
+        boot.overwritten = loader::plant(tracee, segment, index).to("load the engine into the program")?;
+
+        let (thread, parent) =
+            (segment.new_thread_id(), former.map(|(_, identity)| identity.thread).unwrap_or_default());
+        self.close_process(pid, Some((former_tid, thread)));
+        segment.record(index).introduce(Identity { thread, parent, birth: Birth::Exec, pid, tid: pid });
+        self.logs.collect(segment, &mut self.writer, false);
+        self.writer.checkpoint(Checkpoint { thread, program: program.path, bytes });
+        self.has_run = true;
+        Ok(())
+    }
+
+    fn shim_path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.shim.as_raw_fd())
+    }
+
+    fn notice(&mut self, message: String) {
+        if !self.notices.contains(&message) {
+            crate::say(&message);
+            self.notices.insert(message);
+        }
+    }
+
+    fn note_features(&mut self) {
+        let used = self.segment.features.load(Relaxed);
+        if std::mem::replace(&mut self.features, used) != used {
+            let rows = FEATURES.iter().enumerate().filter(|(row, _)| used >> row & 1 == 1);
+            self.writer.features(rows.map(|(_, feature)| feature.name.into()).collect());
+        }
+    }
+
+    fn serve_requests(&mut self) {
+        let segment = self.segment;
+        let asked = |(index, identity): (usize, Identity)| {
+            Some((segment.record(index), identity, segment.record(index).request()?))
+        };
+        for (record, identity, request) in self.logs.threads().filter_map(asked).collect::<Vec<_>>() {
+            let reply = match request {
+                Request::Embed { descriptor } => self.embed(identity, descriptor),
+                Request::Attach => tracee::seize(identity.tid).ok().map(|()| 0),
+                Request::Notice(text) => {
+                    self.notice(String::from_utf8_lossy(text.bytes()).into_owned());
+                    Some(0)
+                }
+                Request::Unpack(_) | Request::Admit | Request::Diverged { .. } => None,
+            };
+            segment::answer(record, reply.unwrap_or(Request::REFUSED));
+        }
+    }
+
+    /// Stores a file that is being mapped, if it is of a kind that nobody changes in place: code, or the system's data.
+    fn embed(&mut self, thread: Identity, descriptor: i32) -> Option<u64> {
+        let link = format!("/proc/{}/task/{}/fd/{descriptor}", thread.pid, thread.tid);
+        // Opening anything else could block, or have an effect.
+        fs::metadata(&link).ok().filter(fs::Metadata::is_file)?;
+        let (file, path) = (File::open(&link).ok()?, fs::read_link(&link).ok()?);
+        let mut magic = [0; 4];
+        let is_code = file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"\x7fELF";
+        let is_systems =
+            ["/usr/lib", "/usr/lib64", "/usr/share", "/etc/ld.so.cache"].iter().any(|place| path.starts_with(place));
+        (is_code || is_systems).then(|| self.writer.embed(file, &path).ok()).flatten().map(|id| id.0.into())
+    }
+}
+
+fn standard_streams() -> StreamTable {
+    let mut table = [0; _];
+    (table[0], table[1]) = (1 << 2 | Stream::Output as u32, 2 << 2 | Stream::Error as u32);
+    table
+}
