@@ -175,7 +175,8 @@ impl Orderer {
         }
         let mut queue = QUEUE.lock();
         let due = |&index: &usize| eagerly || ran >= SLICE || !queue[index].preempted;
-        let any = (eagerly && !queue.is_empty()).then_some(0);
+        // Threads that share a slot never meet in parallel, so one that has had a slot to itself for long mixes them up.
+        let any = ((eagerly || ran > HOMESICKNESS) && !queue.is_empty()).then_some(0);
         let Some(next) = next_for(self.slot, &queue, now).filter(due).or(any).and_then(|index| queue.remove(index))
         else {
             return false;

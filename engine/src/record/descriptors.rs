@@ -4,11 +4,12 @@ use alloc::vec::Vec;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
+use ditto_format::layout::PAGE;
 use ditto_format::log::Stream;
 use ditto_format::shared::StreamTable;
 use linux_raw_sys::general as linux;
 
-use super::Recorder;
+use super::{Recorder, environment};
 use super::syscall::Outcome;
 use crate::host::lock::Mutex;
 use crate::host::{guest, sys};
@@ -69,21 +70,35 @@ impl Streams {
     }
 }
 
-/// The descriptor that opening the path at `address` opens again.
-fn reopened(address: u64) -> Option<u32> {
-    let mut path = [0; 32];
-    let length =
-        (0..path.len()).position(|at| !guest::read(address + at as u64, &mut path[at..=at]) || path[at] == 0)?;
-    match core::str::from_utf8(&path[..length]).ok()? {
+/// The path at `address`, if it is as short as those that the engine cares about.
+fn short_path(address: u64, buffer: &mut [u8; 32]) -> Option<&str> {
+    let in_page = buffer.len().min((PAGE - address % PAGE) as usize);
+    let (first, second) = buffer.split_at_mut(in_page);
+    (guest::read(address, first) && (first.contains(&0) || guest::read(address + in_page as u64, second))).then_some(())?;
+    core::ffi::CStr::from_bytes_until_nul(buffer).ok()?.to_str().ok()
+}
+
+/// The descriptor that opening `path` opens again.
+fn reopened(path: &str) -> Option<u32> {
+    match path {
         "/dev/stdout" => Some(1),
         "/dev/stderr" => Some(2),
-        path => path.strip_prefix("/dev/fd/").or(path.strip_prefix("/proc/self/fd/"))?.parse().ok(),
+        _ => path.strip_prefix("/dev/fd/").or(path.strip_prefix("/proc/self/fd/"))?.parse().ok(),
     }
 }
 
 impl Recorder {
     pub(super) fn descriptor_call(&mut self, row: &Row, number: u32, arguments: [u64; 6]) -> Outcome {
         let [first, second, third, ..] = arguments;
+        let mut buffer = [0; _];
+        let path = match number {
+            linux::__NR_open | linux::__NR_creat => short_path(first, &mut buffer),
+            linux::__NR_openat | linux::__NR_openat2 => short_path(second, &mut buffer),
+            _ => None,
+        };
+        if let Some(descriptor) = (path == Some(environment::PATH)).then(environment::open).flatten() {
+            return Ok(descriptor);
+        }
         // Once a descriptor is closed another thread may get its number, so it is forgotten before.
         let closed = match number {
             linux::__NR_close => {
@@ -99,7 +114,6 @@ impl Recorder {
             _ => return outcome,
         };
         let duplicates = matches!(second as u32, linux::F_DUPFD | linux::F_DUPFD_CLOEXEC);
-        let path = if matches!(number, linux::__NR_open | linux::__NR_creat) { first } else { second };
         match number {
             linux::__NR_dup | linux::__NR_dup2 | linux::__NR_dup3 => streams.set(result, streams.get(first as u32)),
             linux::__NR_fcntl if duplicates => streams.set(result, streams.get(first as u32)),
@@ -107,9 +121,7 @@ impl Recorder {
                 streams
                     .change(|all| all.retain(|(descriptor, _)| !(first as u32..=second as u32).contains(descriptor)));
             }
-            linux::__NR_open | linux::__NR_creat | linux::__NR_openat | linux::__NR_openat2 => {
-                streams.set(result, reopened(path).and_then(|original| streams.get(original)));
-            }
+            _ if let Some(original) = path.and_then(reopened) => streams.set(result, streams.get(original)),
             _ => {}
         }
         outcome

@@ -2,6 +2,7 @@
 
 mod copy;
 mod descriptors;
+mod environment;
 mod exit;
 mod futex;
 mod inputs;
@@ -32,11 +33,15 @@ use crate::host::tracer::settings;
 use crate::log_writer::LogWriter;
 use crate::machine::{Core, Machine, Next};
 use crate::order::{Access, Orderer};
+use crate::random::Random;
 use crate::run::{Driver, Fault};
 use crate::syscalls::Staging;
 
-/// Instructions between two looks at the scheduler: tens of microseconds. Prime, so that it falls all over a loop.
-const PERIOD: u64 = 200_003;
+/// Instructions between two looks at the scheduler: tens of microseconds.
+const PERIOD: u64 = 200_000;
+/// A poke stops fast code at the start of a fragment. Running up to this many instructions more, now and then, lets
+/// other threads in between any two accesses. Periods vary by as much, so that they fall all over a loop.
+const JITTER: u64 = 32;
 /// A visit to the engine takes about as long as this many instructions, and counts as that towards the period.
 const VISIT: u64 = 200;
 /// A miss that needs nothing means that the inline check wants a neighbour. Every so often the neighbours are taken.
@@ -78,6 +83,7 @@ struct Recorder {
     tid: u32,
     next_period: u64,
     misses: u32,
+    random: Random,
     accesses: Vec<Access>,
     staging: Option<alloc::boxed::Box<Staging>>,
     output: Vec<u8>,
@@ -102,6 +108,7 @@ impl Recorder {
             tid: crate::host::sys::tid(),
             next_period: 0,
             misses: 0,
+            random: Random::new(crate::host::sys::ticks()),
             accesses,
             staging,
             output,
@@ -167,7 +174,7 @@ impl Recorder {
 
     #[cold]
     fn periodic(&mut self) {
-        self.next_period = self.machine.position + PERIOD;
+        self.next_period = self.machine.position + PERIOD + self.random.below(JITTER);
         self.order.log.now();
         self.order.core().restore_patience();
         self.give_way(false);
@@ -211,6 +218,9 @@ impl Driver for Recorder {
     #[inline]
     fn attend(&mut self) {
         self.next_period = self.next_period.saturating_sub(VISIT);
+        if self.order.is_wanted() && self.random.one_in(8) {
+            return self.core().stop_at(self.machine.position + 1 + self.random.below(JITTER));
+        }
         loop {
             self.order.answer();
             if self.machine.position >= self.next_period {

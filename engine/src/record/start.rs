@@ -29,6 +29,9 @@ pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
         MAPPINGS.lock().insert(Mapping { span: mapping.span, protection: mapping.protection, backing });
     }
     remove_loader(boot.registers.pc & !(PAGE - 1), &boot.overwritten);
+    if boot.has_sanitizer {
+        super::environment::remember(boot.registers.general[ditto_rewriter::context::Gpr::RSP.index()]);
+    }
     mapping::note_break();
     syscall::use_clocks(boot.clocks);
 

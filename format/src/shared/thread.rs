@@ -138,6 +138,8 @@ pub struct Boot {
     pub mapping_count: usize,
     /// The vDSO's `clock_gettime`, `clock_getres`, `gettimeofday`, `time` and `getcpu`, or zero.
     pub clocks: [u64; 5],
+    /// Whether the environment has options for a sanitizer that the kernel does not know of.
+    pub has_sanitizer: bool,
     /// The descriptors that are ditto's standard output or error.
     pub streams: StreamTable,
 }

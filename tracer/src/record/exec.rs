@@ -175,6 +175,7 @@ impl Recording<'_> {
             let copies = if tables.append("LD_PRELOAD", &shim) { 2 } else { 1 };
             (0..copies).for_each(|_| tables.add("DITTO_PRELOAD", &shim));
         }
+        boot.has_sanitizer = program.executable.sanitizer.is_some();
         if let Some(sanitizer) = program.executable.sanitizer {
             self.notice("the leak check of AddressSanitizer needs ptrace, so it is off while recording".into());
             tables.append("LSAN_OPTIONS", "detect_leaks=0");
