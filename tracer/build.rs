@@ -22,6 +22,10 @@ fn build(workspace: &Path, package: &str, selection: &[&str], rustc_arguments: &
     for inherited in ["RUSTFLAGS", "RUSTC_WORKSPACE_WRAPPER", "CLIPPY_ARGS", "CARGO_BUILD_BUILD_DIR"] {
         cargo.env_remove(inherited);
     }
+    if package == "ditto-preload" {
+        // Only this removes the shim's reference to a personality routine, so no setting may turn it off.
+        cargo.env("CARGO_PROFILE_EMBEDDED_LTO", "true");
+    }
     let status = cargo.status().expect("cargo can be run");
     assert!(status.success(), "building {package} failed");
     folder.join(TARGET).join("embedded")

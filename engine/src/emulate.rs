@@ -21,7 +21,11 @@ pub fn simple(driver: &mut impl Driver, trap: Trap, next: Next) {
         Trap::Rdpid(ref into) => core::slice::from_ref(into),
         _ => &[],
     };
-    let values = if outputs.is_empty() && !matches!(trap, Trap::Random { .. }) { [0; 4] } else { driver.input(trap) };
+    let values = if outputs.is_empty() && !matches!(trap, Trap::Random { .. } | Trap::SegmentLimit { .. }) {
+        [0; 4]
+    } else {
+        driver.input(trap)
+    };
     let core = driver.core();
     let machine = driver.machine();
     outputs.iter().zip(values).for_each(|(&register, value)| machine.set(register, value));
@@ -29,6 +33,13 @@ pub fn simple(driver: &mut impl Driver, trap: Trap, next: Next) {
         Trap::Random { into, size } => {
             machine.set_sized(into, size, values[0]);
             machine.registers.flags = machine.registers.flags & !STATUS_FLAGS | CARRY_FLAG;
+        }
+        Trap::SegmentLimit { into, size, .. } => {
+            let [limit, valid, ..] = values;
+            machine.registers.flags = machine.registers.flags & !ZERO_FLAG | if valid == 0 { 0 } else { ZERO_FLAG };
+            if valid != 0 {
+                machine.set_sized(into, size, limit);
+            }
         }
         Trap::ReadThreadPointer { into, size } => machine.set_sized(into, size, machine.thread_pointer),
         Trap::WriteThreadPointer { from, size } => match machine.get(from) & u64::MAX >> (64 - 8 * size) {

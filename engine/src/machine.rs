@@ -14,6 +14,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU64};
 
 use ditto_format::log::Registers;
+use ditto_format::shared::Calls;
 use ditto_rewriter::MAX_STEPS;
 use ditto_rewriter::context::{Context, Gpr, POSITION, SCRATCH};
 use linux_raw_sys::general as linux;
@@ -55,6 +56,8 @@ pub struct Core {
 unsafe impl Sync for Core {}
 
 const _: () = assert!(POSITION.0 == 10 && SCRATCH.0 == 11, "the switch below names these registers");
+
+const _: () = assert!(size_of::<Calls>() == size_of::<ditto_rewriter::context::Calls>());
 
 global_asm!(
     ".macro each_register action",
@@ -234,12 +237,12 @@ pub struct Next {
 impl Core {
     /// Fills in what belongs to the calling thread. No other thread may be using the core.
     #[inline]
-    pub fn occupy(&self, thread_pointer: u64, counters: &[AtomicU64]) {
+    pub fn occupy(&self, thread_pointer: u64, calls: &Calls) {
         // SAFETY: the thread has the context to itself.
         unsafe {
             let context = self.context.get();
             (*context).thread_pointer = thread_pointer;
-            (*context).counters = sys::address(counters);
+            (*context).calls = sys::address(calls);
             (*context).exit_routine = exit_routine();
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! What is the same in recording and replay is here. What differs is behind `Driver`.
 
+use ditto_format::shim::Marker;
 use ditto_rewriter::context::Gpr;
 use ditto_rewriter::{Exit, ExitKind, Origin, Trap};
 
@@ -52,6 +53,9 @@ pub trait Driver {
 
     /// The values of an instruction that reads something from outside the program.
     fn input(&mut self, trap: Trap) -> [u64; 4];
+
+    /// The thread stands at a marker, which `cache` translates as a trap only in the modes that need this.
+    fn marker(&mut self, _marker: Marker) {}
 
     fn fault(&mut self, fault: Fault);
 
@@ -140,6 +144,10 @@ fn carry_out(
         }
         Trap::SaveState(format) => emulate::save_state(driver, format, exit, next),
         Trap::RestoreState(format) => emulate::restore_state(driver, format, exit, next),
+        Trap::Marker(displacement) => {
+            Marker::from_displacement(displacement).into_iter().for_each(|marker| driver.marker(marker));
+            driver.machine().retire(next);
+        }
         Trap::Breakpoint => driver.fault(Fault::Breakpoint(next.pc)),
         Trap::NotExecutable => driver.fault(Fault::Execute(next.pc)),
         _ => emulate::simple(driver, trap, next),

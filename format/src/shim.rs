@@ -138,6 +138,11 @@ calls! {
 }
 
 impl Call {
+    /// Whether the call takes a mutex, a spin lock or a read-write lock, if it succeeds.
+    pub fn takes_lock(self) -> bool {
+        self.name().ends_with("lock") && !self.name().ends_with("unlock")
+    }
+
     pub const fn code(self) -> u8 {
         self as u8
     }

@@ -134,6 +134,20 @@ impl Code {
         self.with_memory(false, 0x03, into.0, from);
     }
 
+    pub(crate) fn add(&mut self, into: Gpr, from: Memory) {
+        self.with_memory(true, 0x03, into.0, from);
+    }
+
+    pub(crate) fn and32(&mut self, register: Gpr, mask: u32) {
+        self.with_register(false, &[0x81], 4, register);
+        self.raw(&mask.to_le_bytes());
+    }
+
+    pub(crate) fn store_byte(&mut self, into: Memory, value: u8) {
+        self.with_memory(false, 0xc6, 0, into);
+        self.bytes.push(value);
+    }
+
     pub(crate) fn shift_right32(&mut self, register: Gpr, by: u8) {
         self.with_register(false, &[0xc1], 5, register);
         self.bytes.push(by);

@@ -49,8 +49,8 @@ pub struct Context {
     pub borrowed: [u64; 2],
     /// The engine's entry, which takes the index of an `Exit` in `SCRATCH`.
     pub exit_routine: u64,
-    /// The address of the 64-bit counters that markers add to.
-    pub counters: u64,
+    /// The address of the thread's `Calls`.
+    pub calls: u64,
     /// Counts down at each failed merged check, and leaves with `ExitKind::Futile` at zero.
     pub patience: u64,
     /// The indices of a gather or scatter, when it leaves with `ExitKind::Miss`.
@@ -60,6 +60,18 @@ pub struct Context {
     /// Fast code gives way to exact code at this position, at least `MAX_STEPS` before `stop_at`.
     pub slow_at: AtomicU64,
 }
+
+/// What markers note down. Each has the call's object in `rdi`, and its return address in `rcx`.
+#[repr(C)]
+pub struct Calls {
+    pub counts: [u64; 64],
+    /// The object and the kind of the latest call.
+    pub latest: [u64; 2],
+    /// An object and the return address of its latest call, in the row given by the object's address divided by 8.
+    pub sites: [[u64; 2]; SITES],
+}
+
+pub const SITES: usize = 128;
 
 /// The permission bytes lie this far after the `Context`.
 pub const SHADOW_OFFSET: usize = 1 << 16;

@@ -78,8 +78,16 @@ pub trait Program {
     /// certain to run; refusing the others lets the caller learn exactly which features a run has used.
     fn admits(&mut self, features: &[CpuidFeature], first: bool) -> bool;
 
-    /// The index in `Context::counters` that a `nop [rax + displacement]` adds one to, if it is such a marker.
-    fn counter(&mut self, displacement: u32) -> Option<u8>;
+    /// What a `nop [rax + displacement]` is to do, if it is a marker that matters. Flags are dead at a marker.
+    fn marker(&mut self, displacement: u32) -> Option<Marking>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Marking {
+    /// Counts the call in `context::Calls` and makes it the latest. With `site`, it also notes where it was made.
+    Note { call: u8, site: bool },
+    /// Leaves with `Trap::Marker`.
+    Trap,
 }
 
 /// Holds the tables and buffers that one translation after another can share.

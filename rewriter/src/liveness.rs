@@ -22,7 +22,7 @@ pub fn analyse(program: &mut impl Program, steps: &mut [Step]) {
     let mut live_after: Option<u32> = None;
     for (index, step) in steps.iter_mut().enumerate().rev() {
         let killed =
-            if matches!(step.action, Action::Marker(_)) { STATUS_FLAGS } else { flags_killed(&step.instruction) };
+            if matches!(step.action, Action::Marker { .. }) { STATUS_FLAGS } else { flags_killed(&step.instruction) };
         let mut beyond = |pc| live_at(program, pc, STATUS_FLAGS & !killed, &mut { LOOKAHEAD });
         let after = match step.action {
             // The bytes ahead may change, and the engine may show the flags to a signal handler.

@@ -73,6 +73,14 @@ pub enum Trap {
     Repeat(Repeat),
     /// Those iterations are done. Resuming goes on to the next instruction.
     Repeated(Repeat),
+    /// `lsl`, by which some programs learn their CPU's number.
+    SegmentLimit {
+        into: Gpr,
+        size: u8,
+        selector: Gpr,
+    },
+    /// A marker with this displacement.
+    Marker(u32),
     Breakpoint,
     /// Executable memory ends `Exit::length` bytes into the instruction.
     NotExecutable,

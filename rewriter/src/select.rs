@@ -31,7 +31,7 @@ pub fn select(
         steps.push(step);
         pc = match step.action {
             _ if fast && options.checks && step.defies_inline_check() => return,
-            Action::Plain | Action::Nothing | Action::Marker(_) => step.next_pc(),
+            Action::Plain | Action::Nothing | Action::Marker { .. } => step.next_pc(),
             Action::Branch(..) if fast && branches < MAX_BRANCHES => {
                 branches += 1;
                 step.next_pc()

@@ -8,7 +8,7 @@ use iced_x86::{
 use crate::assembler::Condition;
 use crate::context::Gpr;
 use crate::operand::gpr;
-use crate::{Fetched, Indexing, Operand, Program, Repeat, StateFormat, Trap};
+use crate::{Fetched, Indexing, Marking, Operand, Program, Repeat, StateFormat, Trap};
 
 /// The flags that instrumentation clobbers.
 pub const STATUS_FLAGS: u32 =
@@ -20,8 +20,11 @@ pub enum Action {
     Plain,
     /// Only counts.
     Nothing,
-    /// Adds one to a counter, and may clobber the flags.
-    Marker(u8),
+    /// Notes a call, and may clobber the flags.
+    Marker {
+        call: u8,
+        site: bool,
+    },
     Branch(Condition, u64),
     /// `loop` or `jrcxz`, which only have a short form.
     CountedBranch(u64),
@@ -67,7 +70,10 @@ impl Step {
 
     /// Whether control can leave the fragment after this step, or must.
     pub fn ends_block(&self) -> bool {
-        !matches!(self.action, Action::Plain | Action::Nothing | Action::Marker(_) | Action::Jump(_) | Action::Call(_))
+        !matches!(
+            self.action,
+            Action::Plain | Action::Nothing | Action::Marker { .. } | Action::Jump(_) | Action::Call(_)
+        )
     }
 
     pub fn may_fault(&self) -> bool {
@@ -138,7 +144,7 @@ impl StepDecoder {
             Err(DecoderError::NoMoreBytes) => step.action = Action::Trap(Trap::NotExecutable),
             Err(_) => {}
         }
-        if !matches!(step.action, Action::Nothing | Action::Marker(_) | Action::Undefined | Action::Branch(..)) {
+        if !matches!(step.action, Action::Nothing | Action::Marker { .. } | Action::Undefined | Action::Branch(..)) {
             self.find_effects(&mut step);
         }
         step
@@ -173,9 +179,11 @@ fn classify(program: &mut impl Program, instruction: &Instruction, bytes: &[u8])
     let target = instruction.near_branch_target();
     match instruction.flow_control() {
         FlowControl::Next if matches!(instruction.mnemonic(), Mnemonic::Nop | Mnemonic::Endbr64) => match *bytes {
-            [0x0f, 0x1f, 0x80, a, b, c, d] => {
-                program.counter(u32::from_le_bytes([a, b, c, d])).map_or(Action::Nothing, Action::Marker)
-            }
+            [0x0f, 0x1f, 0x80, a, b, c, d] => match program.marker(u32::from_le_bytes([a, b, c, d])) {
+                Some(Marking::Note { call, site }) => Action::Marker { call, site },
+                Some(Marking::Trap) => Action::Trap(Trap::Marker(u32::from_le_bytes([a, b, c, d]))),
+                None => Action::Nothing,
+            },
             _ => Action::Nothing,
         },
         // An `int` that is not a trap only faults, which it may as well do in place.
@@ -218,6 +226,9 @@ fn trap(instruction: &Instruction) -> Option<Trap> {
         M::Rdtscp => Trap::Rdtscp,
         M::Rdpid => Trap::Rdpid(register()),
         M::Rdrand | M::Rdseed => Trap::Random { into: register(), size: size() },
+        M::Lsl if let Some(selector) = gpr(instruction.op1_register()) => {
+            Trap::SegmentLimit { into: register(), size: size(), selector }
+        }
         M::Rdfsbase => Trap::ReadThreadPointer { into: register(), size: size() },
         M::Wrfsbase => Trap::WriteThreadPointer { from: register(), size: size() },
         M::Fxsave | M::Fxsave64 => Trap::SaveState(StateFormat::Legacy),

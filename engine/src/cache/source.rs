@@ -7,7 +7,7 @@ use ditto_format::cpu::row;
 use ditto_format::layout::PAGE;
 use ditto_format::log::Span;
 use ditto_format::shim::{Marker, Phase};
-use ditto_rewriter::{CpuidFeature, Fetched, MAX_INSTRUCTION, Program};
+use ditto_rewriter::{CpuidFeature, Fetched, MAX_INSTRUCTION, Marking, Program};
 
 use crate::host::{guest, tracer};
 use crate::mappings::{EXECUTE, Mapping, Mappings};
@@ -77,9 +77,10 @@ impl Program for Source<'_> {
         known || first
     }
 
-    fn counter(&mut self, displacement: u32) -> Option<u8> {
-        let marker = Marker::from_displacement(displacement)?;
-        (marker.phase == Phase::Before && !tracer::settings().replaying).then_some(marker.call.code())
+    fn marker(&mut self, displacement: u32) -> Option<Marking> {
+        let Marker { call, phase } = Marker::from_displacement(displacement)?;
+        let noted = phase == Phase::Before && !tracer::settings().replaying;
+        noted.then(|| Marking::Note { call: call.code(), site: call.takes_lock() })
     }
 }
 

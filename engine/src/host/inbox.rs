@@ -84,9 +84,8 @@ impl Inbox {
         &self.places[if is_fault { 1 + (FAULTS & (bit(signal) - 1)).count_ones() as usize } else { 0 }]
     }
 
-    /// An ordinary signal was not blocked when it was caught, whatever the mask is now.
     fn ready(&self) -> u64 {
-        self.waiting.load(SeqCst) & !(self.blocked() & FAULTS)
+        self.waiting.load(SeqCst)
     }
 
     fn refresh(&self) {
@@ -141,7 +140,6 @@ impl Inbox {
 
     pub fn set_blocked(&self, mask: u64) {
         self.blocked.store(mask & !(bit(linux::SIGKILL) | bit(linux::SIGSTOP)), SeqCst);
-        self.refresh();
     }
 
     pub fn post_fault(&self, signal: &Signal, code: u64) {

@@ -15,7 +15,7 @@ use ditto_rewriter::context::{Gpr, SCRATCH};
 use linux_raw_sys::general as linux;
 
 use super::areas::CODE;
-use super::inbox::{FAULTS, Inbox, Signal};
+use super::inbox::{FAULTS, Inbox, Signal, bit};
 use super::{guest, sys, thread, tracer};
 use crate::machine::{self, FAULT};
 
@@ -168,11 +168,12 @@ extern "C" fn catch(_number: i32, info: &[u64; 16], context: &mut UserContext) {
         return catch_fault(inbox, &signal, context);
     }
     if (signal.number(), signal.code()) != (linux::SIGSEGV, KICK) {
-        inbox.post(&Signal { info: *info, ..Signal::default() });
-        if !inbox.needs_attention() {
-            return;
+        if inbox.blocked() & FAULTS & bit(signal.number()) != 0 {
+            context.mask |= bit(signal.number());
+            return put_back(&signal);
         }
-        context.mask = !FAULTS;
+        inbox.post(&Signal { info: *info, ..Signal::default() });
+        context.mask |= !FAULTS;
         machine::poke_own_core();
     }
     let (check, instruction) =
@@ -180,6 +181,19 @@ extern "C" fn catch(_number: i32, info: &[u64; 16], context: &mut UserContext) {
     if (check..=instruction).contains(&context.pc) {
         *context.register(Gpr::RAX) = if *context.register(Gpr::RCX) == 0 { BEFORE } else { DURING } as u64;
         context.pc = instruction + 2;
+    }
+}
+
+/// Makes a signal pending again. The program has it blocked, and only the engine's need for faults let it in.
+fn put_back(signal: &Signal) {
+    let (pid, number, info) = (sys::pid().into(), signal.number().into(), sys::address(&signal.info));
+    // SAFETY: the kernel only reads the signal's description.
+    unsafe {
+        if signal.code() == linux::SI_TKILL {
+            sys::call(linux::__NR_rt_tgsigqueueinfo, [pid, sys::tid().into(), number, info]);
+        } else if sys::failed(sys::call(linux::__NR_rt_sigqueueinfo, [pid, number, info])) {
+            sys::call(linux::__NR_kill, [pid, number]);
+        }
     }
 }
 

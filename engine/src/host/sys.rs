@@ -165,3 +165,16 @@ pub fn block_all_signals() -> u64 {
     };
     old
 }
+
+pub fn status(descriptor: u32) -> Option<linux::stat> {
+    let mut status = core::mem::MaybeUninit::<linux::stat>::uninit();
+    // SAFETY: the kernel fills in the whole structure if the call succeeds.
+    unsafe {
+        (call(linux::__NR_fstat, [descriptor.into(), address(status.as_mut_ptr())]) == 0).then(|| status.assume_init())
+    }
+}
+
+pub fn close(descriptor: u32) {
+    // SAFETY: the call takes no pointer.
+    unsafe { call(linux::__NR_close, [descriptor.into()]) };
+}

@@ -9,9 +9,10 @@ use ditto_format::log::Stream;
 use ditto_format::shared::StreamTable;
 use linux_raw_sys::general as linux;
 
-use super::{Recorder, environment};
 use super::syscall::Outcome;
+use super::{Recorder, environment};
 use crate::host::lock::Mutex;
+use crate::host::tracer::settings;
 use crate::host::{guest, sys};
 use crate::syscalls::Row;
 
@@ -22,6 +23,8 @@ pub struct Streams {
     descriptors: Mutex<Vec<(u32, Stream)>>,
     /// A bit for each of them modulo 64, so that most writes take no lock.
     filter: AtomicU64,
+    /// A bit for each low descriptor that has been written to and found to be something else.
+    others: [AtomicU64; 16],
 }
 
 impl Streams {
@@ -42,7 +45,11 @@ impl Streams {
     }
 
     pub fn duplicate(&self) -> Self {
-        Self { descriptors: Mutex::new(self.descriptors.lock().clone()), filter: self.filter.load(Relaxed).into() }
+        Self {
+            descriptors: Mutex::new(self.descriptors.lock().clone()),
+            filter: self.filter.load(Relaxed).into(),
+            ..Self::default()
+        }
     }
 
     #[inline]
@@ -51,6 +58,28 @@ impl Streams {
             return None;
         }
         self.descriptors.lock().iter().find(|(known, _)| *known == descriptor).map(|&(_, stream)| stream)
+    }
+
+    /// The stream that a write to `descriptor` goes to. It may have come by a socket, or by opening the terminal's name.
+    #[inline]
+    pub fn written_through(&self, descriptor: u32) -> Option<Stream> {
+        let (word, bit) = (self.others.get(descriptor as usize / 64), 1 << (descriptor % 64));
+        self.get(descriptor).or_else(|| {
+            if word.is_some_and(|word| word.load(Relaxed) & bit != 0) {
+                return None;
+            }
+            let file = sys::status(descriptor).map(|file| Some((file.st_dev, file.st_ino)))?;
+            let mut streams = settings().stream_files.into_iter().zip([Stream::Output, Stream::Error]);
+            let stream = streams.find_map(|(known, stream)| (known == file).then_some(stream));
+            if let (Some(word), None) = (word, stream) {
+                word.fetch_or(bit, Relaxed);
+            }
+            stream
+        })
+    }
+
+    fn forget_others(&self) {
+        self.others.iter().filter(|word| word.load(Relaxed) != 0).for_each(|word| word.store(0, Relaxed));
     }
 
     fn change(&self, change: impl FnOnce(&mut Vec<(u32, Stream)>)) {
@@ -74,7 +103,8 @@ impl Streams {
 fn short_path(address: u64, buffer: &mut [u8; 32]) -> Option<&str> {
     let in_page = buffer.len().min((PAGE - address % PAGE) as usize);
     let (first, second) = buffer.split_at_mut(in_page);
-    (guest::read(address, first) && (first.contains(&0) || guest::read(address + in_page as u64, second))).then_some(())?;
+    (guest::read(address, first) && (first.contains(&0) || guest::read(address + in_page as u64, second)))
+        .then_some(())?;
     core::ffi::CStr::from_bytes_until_nul(buffer).ok()?.to_str().ok()
 }
 
@@ -108,6 +138,9 @@ impl Recorder {
         };
         let outcome = self.pass_on(row, number, arguments);
         let streams = &self.group.streams;
+        if matches!(number, linux::__NR_close | linux::__NR_close_range | linux::__NR_dup2 | linux::__NR_dup3) {
+            streams.forget_others();
+        }
         let result = match outcome {
             Ok(result) if !sys::failed(result) => result as u32,
             Err(_) if closed.is_some() => return outcome.inspect_err(|_| streams.set(first as u32, closed)),

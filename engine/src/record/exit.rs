@@ -8,12 +8,13 @@
 
 use core::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
+use ditto_format::shared::{Request, activity};
 use linux_raw_sys::general as linux;
 
 use super::spawn::BORROWERS;
 use super::syscall::Outcome;
 use super::{Recorder, THREADS};
-use crate::host::inbox::bit;
+use crate::host::inbox::{FAULTS, bit};
 use crate::host::signals::{self, Action};
 use crate::host::{sys, thread, tracer};
 use crate::syscalls::Row;
@@ -27,7 +28,7 @@ impl Recorder {
     pub(super) fn exit_call(&mut self, number: u32, status: u64) -> Outcome {
         self.shut_out_signals()?;
         if number == linux::__NR_exit_group || self.group.borrows_memory {
-            self.end_process();
+            self.end_process((status as u8 != 0 && self.group.is_first).then_some(Request::Failing { signal: None }));
             sys::exit_process(status);
         }
         self.do_exit_duties();
@@ -44,7 +45,7 @@ impl Recorder {
     }
 
     /// Brings the other threads to rest, so that the trace has each at the very place where the end found it.
-    fn end_process(&mut self) {
+    fn end_process(&mut self, failure: Option<Request>) {
         self.hush();
         if self.group.borrows_memory {
             self.do_exit_duties();
@@ -55,11 +56,15 @@ impl Recorder {
         }
         self.order.stop_world();
         self.order.log.now();
+        if let Some(failure) = failure {
+            self.show(activity::HALTED);
+            self.order.log.line.request(failure);
+        }
     }
 
     /// Ends the process by `signal`.
     pub(super) fn die(&mut self, signal: u32) -> ! {
-        self.end_process();
+        self.end_process(Some(Request::Failing { signal: Some(signal as u8) }));
         signals::swap_action(signal, Some(&Action::default()));
         sys::set_signal_mask(!bit(signal));
         sys::signal_thread(self.tid, signal);
@@ -73,11 +78,20 @@ impl Recorder {
             this.hush();
             // SAFETY: this is the record's thread.
             unsafe { this.order.log.line.record.boot().streams = this.group.streams.table() };
+            // An ignored signal stays ignored in the new program, but a caught one does not.
+            let actions = *this.group.actions.lock();
+            let ignored = || {
+                (1..=64).filter(|&signal| {
+                    bit(signal) & FAULTS != 0 && actions[signal as usize - 1].handler == Action::IGNORE
+                })
+            };
+            ignored().for_each(|signal| _ = signals::swap_action(signal, Some(&actions[signal as usize - 1])));
             let outcome = this.away(|this| {
                 // The new program inherits the mask, so for once it is the program's own, fault signals included.
                 signals::try_set_mask(this.inbox, this.inbox.blocked())?;
                 this.kernel(number, staged)
             });
+            ignored().for_each(|signal| _ = signals::swap_action(signal, Some(&Action::engine())));
             this.group.hushed.store(false, SeqCst);
             this.restore_mask();
             outcome

@@ -6,7 +6,10 @@ use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use ditto_format::log::Span;
+use ditto_format::shared::{ThreadRecord, activity};
 use linux_raw_sys::errno::{EAGAIN, EDEADLK, EFAULT, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
@@ -27,6 +30,7 @@ type Key = (u64, u64);
 struct Sleeper {
     waiter: Arc<Waiter>,
     bits: u32,
+    record: &'static ThreadRecord,
 }
 
 struct Queues {
@@ -54,7 +58,10 @@ impl Queues {
 }
 
 fn rouse(sleepers: Vec<Sleeper>) -> i64 {
-    sleepers.iter().for_each(|sleeper| sleeper.waiter.make_runnable());
+    for sleeper in &sleepers {
+        sleeper.record.activity.store(activity::RUNNING, Relaxed);
+        sleeper.waiter.make_runnable();
+    }
     sleepers.len() as i64
 }
 
@@ -161,7 +168,9 @@ impl Recorder {
     /// Joins the queue at `address`, and sleeps without a slot.
     fn sleep(&mut self, mut queues: MutexGuard<Queues>, address: u64, bits: u32, deadline: Deadline) -> Outcome {
         let waiter = self.order.waiter().clone();
-        let key = queues.add(address, Sleeper { waiter: waiter.clone(), bits });
+        let record = self.order.log.line.record;
+        self.show(if deadline.time.is_some() { activity::IN_CALL } else { activity::ASLEEP });
+        let key = queues.add(address, Sleeper { waiter: waiter.clone(), bits, record });
         drop(queues);
         self.order.leave();
         // With a CPU to spare, a short wait is cheaper spun than slept.
@@ -176,6 +185,7 @@ impl Recorder {
                 Ok(result) if result == 0 || result == error(EAGAIN) => continue,
                 other if QUEUES.lock().withdraw(key, &waiter) => {
                     outcome = other;
+                    record.activity.store(activity::RUNNING, Relaxed);
                     waiter.make_runnable();
                 }
                 _ => {}

@@ -32,6 +32,14 @@ pub fn read(trap: Trap, machine: &Machine) -> [u64; 4] {
         Trap::Rdtsc => halves(sys::ticks(), 0),
         Trap::Rdtscp => halves(sys::ticks(), processor_id()),
         Trap::Rdpid(_) => halves(processor_id().into(), 0),
+        Trap::SegmentLimit { selector, .. } => {
+            let (mut limit, mut valid) = (0_u32, 0_u8);
+            // SAFETY: the instruction only reads, and reports a bad selector in the flags.
+            unsafe {
+                core::arch::asm!("lsl {:e}, {:e}", "setz {}", inout(reg) limit, in(reg) machine.get(selector), inout(reg_byte) valid)
+            };
+            [limit.into(), valid.into(), 0, 0]
+        }
         _ => {
             let mut random = 0_u64;
             // SAFETY: the kernel writes only `random`.

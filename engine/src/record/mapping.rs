@@ -131,7 +131,7 @@ impl Recorder {
         }
         let backing = match flags & linux::MAP_TYPE {
             linux::MAP_PRIVATE if flags & linux::MAP_ANONYMOUS != 0 => Some(Backing::Zeros),
-            linux::MAP_PRIVATE => Some(self.file_backing(descriptor, offset)),
+            linux::MAP_PRIVATE => self.file_backing(descriptor, offset),
             _ => None,
         };
         // A mapping that grew by itself would have addresses that no entry names.
@@ -154,17 +154,20 @@ impl Recorder {
         })
     }
 
-    fn file_backing(&mut self, descriptor: u64, offset: u64) -> Backing {
-        let mut status = [0_u32; size_of::<linux::stat>() / 4];
-        call(linux::__NR_fstat, [descriptor, sys::address(&raw mut status)]);
-        let kind = status[core::mem::offset_of!(linux::stat, st_mode) / 4] & linux::S_IFMT;
-        const DEV_ZERO: u32 = 0x105;
-        if kind == linux::S_IFCHR && status[core::mem::offset_of!(linux::stat, st_rdev) / 4] == DEV_ZERO {
-            return Backing::Zeros;
+    /// `None` for a file that the program has open for writing: its pages follow the file, so they are input.
+    fn file_backing(&mut self, descriptor: u64, offset: u64) -> Option<Backing> {
+        const DEV_ZERO: u64 = 0x105;
+        if sys::status(descriptor as u32)
+            .is_some_and(|file| file.st_mode & linux::S_IFMT == linux::S_IFCHR && file.st_rdev == DEV_ZERO)
+        {
+            return Some(Backing::Zeros);
         }
         match self.order.log.line.request(Request::Embed { descriptor: descriptor as i32 }) {
-            Request::REFUSED => Backing::Snapshot,
-            file => Backing::File(Some(FileOffset { file: FileId(file as u32), offset })),
+            Request::REFUSED => {
+                let mode = call(linux::__NR_fcntl, [descriptor, linux::F_GETFL.into()]) as u32 & linux::O_ACCMODE;
+                (mode == linux::O_RDONLY).then_some(Backing::Snapshot)
+            }
+            file => Some(Backing::File(Some(FileOffset { file: FileId(file as u32), offset }))),
         }
     }
 

@@ -133,6 +133,17 @@ impl Recorder {
         }
     }
 
+    /// The same for the instruction at `pc`. Says whether that has changed it, so that it must be decoded again.
+    pub(super) fn refresh_code(&mut self, pc: u64) -> bool {
+        let span = Span::new(pc, ditto_rewriter::MAX_INSTRUCTION as u64);
+        alias_of(pc).is_some() && {
+            let bytes = |span| pages(span).flat_map(Span::range).map(guest::read_array::<1>).collect::<Vec<_>>();
+            let old = bytes(span);
+            self.refresh(span);
+            bytes(span) != old
+        }
+    }
+
     /// The same for the accesses of an instruction, which the thread holds. Its stores are noted for `write_back`.
     pub(super) fn refresh_for(&mut self, accesses: &[Access], atomic: bool, masked: bool) -> Result<(), Fault> {
         self.stores.before.clear();

@@ -21,6 +21,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 
 use ditto_format::log::{Entry, Span};
+use ditto_format::shared::activity;
 use ditto_rewriter::{Exit, Trap};
 
 pub use start::start;
@@ -29,7 +30,8 @@ use crate::cache;
 use crate::host::inbox::Inbox;
 use crate::host::lock::Mutex;
 use crate::host::signals::Action;
-use crate::host::tracer::settings;
+use crate::host::sys;
+use crate::host::tracer::{settings, shared};
 use crate::log_writer::LogWriter;
 use crate::machine::{Core, Machine, Next};
 use crate::order::{Access, Orderer};
@@ -70,6 +72,8 @@ struct Group {
     hushed: AtomicBool,
     /// The process runs in another's memory, as after `vfork`, and must leave the engine usable when it goes.
     borrows_memory: bool,
+    /// It is the process that the tracer started, whose end is the outcome of the recording.
+    is_first: bool,
 }
 
 /// One recorded thread.
@@ -105,10 +109,10 @@ impl Recorder {
             attached: None,
             group,
             inbox,
-            tid: crate::host::sys::tid(),
+            tid: sys::tid(),
             next_period: 0,
             misses: 0,
-            random: Random::new(crate::host::sys::ticks()),
+            random: Random::new(sys::ticks()),
             accesses,
             staging,
             output,
@@ -150,10 +154,29 @@ impl Recorder {
     /// Runs `wait` without a slot.
     #[inline]
     fn away<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
+        self.show(activity::IN_CALL);
         self.order.leave();
         let result = wait(self);
         self.join();
+        self.order.log.line.record.activity.store(activity::RUNNING, Relaxed);
         result
+    }
+
+    /// Tells the tracer what the thread is doing, and where to find its registers.
+    #[inline]
+    fn show(&self, activity: u32) {
+        let record = self.order.log.line.record;
+        record.registers.store(sys::address(&self.machine.registers), Relaxed);
+        record.activity.store(activity, Release);
+    }
+
+    /// Stands still if the tracer is ending the run, so that it can say where.
+    fn halt_if_ending(&mut self) {
+        if shared().ending.load(Relaxed) {
+            self.order.leave();
+            self.show(activity::HALTED);
+            sys::sleep_forever();
+        }
     }
 
     /// Runs `work` while no other thread of the process runs the program.
@@ -176,6 +199,7 @@ impl Recorder {
     fn periodic(&mut self) {
         self.next_period = self.machine.position + PERIOD + self.random.below(JITTER);
         self.order.log.now();
+        self.halt_if_ending();
         self.order.core().restore_patience();
         self.give_way(false);
         if CHECKED.load(Relaxed) && !needs_checks() {
@@ -260,6 +284,9 @@ impl Driver for Recorder {
     #[inline]
     fn miss(&mut self, exit: &'static Exit) -> bool {
         self.arrive();
+        if mirror::any() && self.refresh_code(exit.pc) {
+            return false;
+        }
         let mut accesses = core::mem::take(&mut self.accesses);
         accesses.clear();
         let (mut atomic, mut masked) = (false, false);

@@ -24,7 +24,8 @@ use crate::syscalls::{self, Guest, Row};
 const MAX_BUFFER: usize = 1 << 20;
 
 fn turn(stream: Stream) -> &'static AtomicU32 {
-    &shared().output.writers[usize::from(stream == Stream::Error && !settings().streams_share_file)]
+    &shared().output.writers
+        [usize::from(stream == Stream::Error && settings().stream_files[0] != settings().stream_files[1])]
 }
 
 fn pass_turn(turn: &AtomicU32) {
@@ -37,7 +38,7 @@ fn pass_turn(turn: &AtomicU32) {
 impl Recorder {
     #[inline]
     pub(super) fn write_call(&mut self, row: &Row, number: u32, mut arguments: [u64; 6]) -> Outcome {
-        let Some(stream) = self.group.streams.get(arguments[0] as u32) else {
+        let Some(stream) = self.group.streams.written_through(arguments[0] as u32) else {
             return self.pass_on(row, number, arguments);
         };
         if number == linux::__NR_sendmmsg {
@@ -146,16 +147,21 @@ impl Recorder {
     pub(super) fn transfer_call(&mut self, row: &Row, number: u32, arguments: [u64; 6]) -> Outcome {
         let (to, from, offset_at, length, into_offset) = match (number, arguments) {
             (linux::__NR_sendfile, [to, from, offset_at, length, ..]) => (to, from, offset_at, length, false),
-            (linux::__NR_tee, [from, to, length, ..]) => (to, from, 0, length, true),
+            (linux::__NR_tee, [from, to, length, ..]) => (to, from, 0, length, false),
             (_, [from, offset_at, to, to_offset_at, length, _]) => (to, from, offset_at, length, to_offset_at != 0),
         };
-        let Some(stream) = self.group.streams.get(to as u32) else { return self.pass_on(row, number, arguments) };
+        let Some(stream) = self.group.streams.written_through(to as u32) else {
+            return self.pass_on(row, number, arguments);
+        };
         if into_offset {
             self.order
                 .log
                 .line
                 .notice(format_args!("this {} to standard output cannot be recorded, so it fails", row.name));
             return Ok(error(EINVAL));
+        }
+        if number == linux::__NR_tee {
+            return self.tee_to(stream, arguments);
         }
         let offset = match offset_at {
             0 => self.kernel(linux::__NR_lseek, [from, 0, linux::SEEK_CUR.into(), 0, 0, 0])?,
@@ -183,6 +189,25 @@ impl Recorder {
             }
         }
         Ok(written)
+    }
+
+    /// Only `tee` can look into a pipe without emptying it, so the data goes by way of another one.
+    fn tee_to(&mut self, stream: Stream, [from, to, length, flags, ..]: [u64; 6]) -> Outcome {
+        let mut ends = [0_u32; 2];
+        let made =
+            self.kernel(linux::__NR_pipe2, [sys::address(&raw mut ends), linux::O_CLOEXEC.into(), 0, 0, 0, 0])?;
+        if failed(made) {
+            return Ok(made);
+        }
+        let copied = self.away(|this| {
+            let copied = this.kernel(linux::__NR_tee, [from, ends[1].into(), length, flags, 0, 0])?;
+            this.output.clear();
+            this.output.resize(copied.max(0) as usize, 0);
+            let buffer = [ends[0].into(), sys::address(this.output.as_mut_ptr()), this.output.len() as u64, 0, 0, 0];
+            if copied > 0 { this.kernel(linux::__NR_read, buffer) } else { Ok(copied) }
+        });
+        ends.into_iter().for_each(sys::close);
+        if copied? > 0 { self.stage_and_write(stream, to) } else { copied }
     }
 
     fn stage_and_write(&mut self, stream: Stream, to: u64) -> Outcome {

@@ -146,6 +146,7 @@ impl Recorder {
             streams: self.group.streams.duplicate(),
             hushed: AtomicBool::new(false),
             borrows_memory: birth == Birth::Vfork,
+            is_first: false,
         };
         let keeps_stack = birth == Birth::Fork || cloning.has(linux::CLONE_VFORK);
         Heritage {

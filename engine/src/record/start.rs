@@ -40,6 +40,7 @@ pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
         streams: Streams::inherited(&boot.streams),
         hushed: AtomicBool::new(false),
         borrows_memory: false,
+        is_first: sys::parent_pid() == crate::host::tracer::settings().tracer,
     };
     let mut machine = Machine::default();
     machine.jump(boot.registers);

@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 pub use queue::{BUFFER, Queue};
-pub use thread::{Birth, Boot, BootMapping, Identity, Request, StreamTable, Text, ThreadRecord, log_end, state, waits};
+pub use thread::{Birth, Boot, BootMapping, Calls, Identity, Request, StreamTable, Text, ThreadRecord, activity, log_end, state, waits};
 
 use crate::{Cpu, Granularity, Order, ThreadId, layout};
 
@@ -37,8 +37,8 @@ pub struct Settings {
     /// Whether the kernel lets programs set the `fs` and `gs` bases themselves.
     pub base_instructions: bool,
     pub tracer: u32,
-    /// Whether standard output and error are one file, so that writes to either must take turns.
-    pub streams_share_file: bool,
+    /// The device and inode of standard output and error, unless they are closed or `/dev/null`.
+    pub stream_files: [Option<(u64, u64)>; 2],
     /// In replay: the descriptor that holds the unpacked files.
     pub files: i32,
 }
@@ -67,7 +67,7 @@ pub struct Shared {
     /// A bit for each row of `cpu::FEATURES` that the program has used.
     pub features: AtomicU64,
     pub output: OutputOrder,
-    /// Set by the tracer before it ends the run: no more output may start.
+    /// Set by the tracer before it ends the run: no more output may start, and running threads halt.
     pub ending: AtomicBool,
     failure_length: AtomicU32,
     failure: [AtomicU8; Text::CAPACITY],

@@ -41,6 +41,37 @@ pub mod log_end {
     pub const CUT_SHORT: u32 = 2;
 }
 
+/// Values of `ThreadRecord::activity`, while recording.
+pub mod activity {
+    /// Running, or waiting for a slot.
+    pub const RUNNING: u32 = 0;
+    /// In a system call that may block, or in a futex wait that has a deadline.
+    pub const IN_CALL: u32 = 1;
+    /// In a wait on a private futex, which only another thread of the process or a signal can end.
+    /// Whoever wakes the thread changes this, before the thread has run again.
+    pub const ASLEEP: u32 = 2;
+    /// Standing still because the run is ending.
+    pub const HALTED: u32 = 3;
+}
+
+/// What the shim's markers have noted, laid out as `ditto_rewriter::context::Calls`.
+#[repr(C)]
+pub struct Calls {
+    /// By `Call::code`.
+    pub counts: [AtomicU64; MAX_CALLS],
+    /// The object and the code of the latest call that has begun.
+    pub latest: [AtomicU64; 2],
+    sites: [[AtomicU64; 2]; 128],
+}
+
+impl Calls {
+    /// The return address of the thread's latest call to take the lock at `object`, unless it has been forgotten.
+    pub fn site_of(&self, object: u64) -> Option<u64> {
+        let [known, site] = &self.sites[object as usize / 8 % self.sites.len()];
+        (known.load(Relaxed) == object).then(|| site.load(Relaxed))
+    }
+}
+
 /// How a thread came to be.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
@@ -106,6 +137,8 @@ pub enum Request {
     Attach,
     /// Tell the user, unless that has been said before.
     Notice(Text),
+    /// The process is about to end by this signal or, without one, with a status other than 0. Its threads stand still.
+    Failing { signal: Option<u8> },
     /// Replies with the file's offset in `Settings::files`.
     Unpack(FileId),
     /// Replies when the replay has room for one more process.
@@ -168,7 +201,10 @@ pub struct ThreadRecord {
     pub bell: AtomicU32,
     /// Whether the thread may be asleep on `bell`.
     pub listening: AtomicBool,
-    pub calls: [AtomicU64; MAX_CALLS],
+    pub calls: Calls,
+    /// One of `activity`. Unless it is `RUNNING`, the `Registers` at `registers` in the thread's process are exact.
+    pub activity: AtomicU32,
+    pub registers: AtomicU64,
 
     pub log_end: AtomicU32,
     /// Once the log has ended: the clock at which the replayed thread stops.
@@ -190,7 +226,8 @@ unsafe impl Sync for ThreadRecord {}
 impl ThreadRecord {
     pub(super) fn clear(&self) {
         let counters = [&self.clock, &self.position, &self.edges, &self.edge_bytes];
-        counters.into_iter().chain(&self.calls).for_each(|counter| counter.store(0, Relaxed));
+        counters.into_iter().chain(&self.calls.counts).chain(&self.calls.latest).for_each(|counter| counter.store(0, Relaxed));
+        self.activity.store(activity::RUNNING, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
         self.waits_for.store(waits::NOTHING, Relaxed);
         self.asking.store(false, Relaxed);

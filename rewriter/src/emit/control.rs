@@ -7,7 +7,7 @@ use iced_x86::{Code as Opcode, OpKind, Register};
 use super::{Emitter, Held, Lane};
 use crate::assembler::{Condition, Memory};
 use crate::checks::closes_loop;
-use crate::context::{Context, Gpr, SCRATCH};
+use crate::context::{Calls, Context, Gpr, SCRATCH, SITES};
 use crate::operand::gpr;
 use crate::step::{Action, Step};
 use crate::{ExitKind, Output, Style, Trap};
@@ -64,11 +64,7 @@ impl Emitter<'_> {
         match step.action {
             Action::Plain => self.rewrite(step),
             Action::Nothing => {}
-            Action::Marker(counter) => {
-                self.held = Held::Nothing;
-                self.out.hot.load(SCRATCH, Memory::context(offset_of!(Context, counters)));
-                self.out.hot.increment(Memory::at(SCRATCH, 8 * i32::from(counter)));
-            }
+            Action::Marker { call, site } => self.note_call(call, site),
             Action::Branch(condition, target) => self.go_to(step, Some(condition), target),
             Action::CountedBranch(target) => {
                 self.out.hot.raw(&step.bytes[..step.length - 1]);
@@ -89,6 +85,23 @@ impl Emitter<'_> {
         }
         if is_last {
             link(self.out, Lane::Hot, None, next, Style::Fast);
+        }
+    }
+
+    fn note_call(&mut self, call: u8, site: bool) {
+        let (code, calls) = (&mut self.out.hot, Memory::context(offset_of!(Context, calls)));
+        let field = |offset: usize| Memory::at(SCRATCH, offset as i32);
+        self.held = Held::Nothing;
+        code.load(SCRATCH, calls);
+        code.increment(field(offset_of!(Calls, counts) + 8 * usize::from(call)));
+        code.store(field(offset_of!(Calls, latest)), Gpr::RDI);
+        code.store_byte(field(offset_of!(Calls, latest) + 8), call);
+        if site {
+            code.lea32(SCRATCH, Memory { index: Some((Gpr::RDI, 0)), ..Memory::at(Gpr::RDI, 0) });
+            code.and32(SCRATCH, 16 * (SITES as u32 - 1));
+            code.add(SCRATCH, calls);
+            code.store(field(offset_of!(Calls, sites)), Gpr::RDI);
+            code.store(field(offset_of!(Calls, sites) + 8), Gpr::RCX);
         }
     }
 

@@ -113,6 +113,10 @@ impl Emitter<'_> {
         let step = &self.steps[index];
         let start = self.out.hot.address() as u32;
         self.held = Held::Nothing;
+        if step.volatile && self.options.checks {
+            // The operands of an instruction that is no longer there must not be taken for the program's.
+            self.verify_bytes(step);
+        }
         let flags = SavedFlags::before(step, &mut self.out.hot);
         self.out.hot.compare(POSITION, Memory::context(offset_of!(Context, stop_at)));
         self.out.hot.jump(Some(Condition::ABOVE_OR_EQUAL), self.out.cold.address());

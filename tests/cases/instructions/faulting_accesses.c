@@ -1,4 +1,4 @@
-// A faulting instruction has no effect: the context shows every register and flag as they were just before it.
+// A faulting instruction has no effect: the context shows every register and live flag as they were just before it.
 // also: --order access
 #include "companion.h"
 
@@ -10,8 +10,8 @@
            "mov \\each, rsi\n.endr\nstc\n" #name "_at: " instruction "; ud2")
 
 FAULTING(load, "mov rax, [rdi]");
-FAULTING(add_to, "add [rdi], r11");
-FAULTING(exchange, "lock xadd [rdi], r15");
+FAULTING(add_to, "adc [rdi], r11");
+FAULTING(exchange, "xchg [rdi], r15");
 FAULTING(push_from, "push [rdi]");
 FAULTING(pop_to, "pop [rdi]");
 FAULTING(call_via, "call [rdi]");

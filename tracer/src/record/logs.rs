@@ -63,7 +63,7 @@ impl Logs {
         self.drain(shared, writer, index);
         let Some((identity, _)) = self.0[index].take() else { return };
         let record = shared.record(index);
-        let counts = (0..).zip(record.calls.iter().map(|count| count.load(Relaxed)));
+        let counts = (0..).zip(record.calls.counts.iter().map(|count| count.load(Relaxed)));
         let (position, calls) =
             (Position(record.position.load(Relaxed)), counts.filter(|&(_, count)| count > 0).collect());
         writer.thread_end(ThreadEnd { thread: identity.thread, position, successor, calls });

@@ -11,7 +11,7 @@ use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,7 +22,7 @@ use ditto_format::log::Stream;
 use ditto_format::shared::{Birth, Identity, Request, Settings, StreamTable};
 use ditto_format::{Cpu, Granularity, Order};
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::sys::stat::fstat;
+use nix::sys::stat::{FileStat, fstat};
 
 use crate::error::{Attempt, Error};
 use crate::process::segment::{self, Segment};
@@ -57,12 +57,8 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
     let RecordOptions { order, granularity, cpu, .. } = *options;
     let machine = machine_settings();
     let cores = options.cores.unwrap_or(machine.cores).clamp(1, ditto_format::shared::MAX_SLOTS as u32);
-    let identity = |stream: std::os::fd::BorrowedFd| fstat(stream).ok().map(|status| (status.st_dev, status.st_ino));
-    let streams_share_file = {
-        use std::os::fd::AsFd;
-        identity(io::stdout().as_fd()) == identity(io::stderr().as_fd())
-    };
-    let segment = Segment::new(Settings { order, granularity, cpu, cores, streams_share_file, ..machine })?;
+    let stream_files = [file_identity(io::stdout()), file_identity(io::stderr())];
+    let segment = Segment::new(Settings { order, granularity, cpu, cores, stream_files, ..machine })?;
     let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
     let mut shim = File::from(memfd_create("ditto-shim", MFdFlags::MFD_CLOEXEC).to("make a file in memory")?);
     shim.write_all(loader::SHIM).to("store the shim in memory")?;
@@ -269,6 +265,7 @@ impl Recording<'_> {
                     self.notice(String::from_utf8_lossy(text.bytes()).into_owned());
                     Some(0)
                 }
+                Request::Failing { .. } => Some(0),
                 Request::Unpack(_) | Request::Admit | Request::Diverged { .. } => None,
             };
             segment::answer(record, reply.unwrap_or(Request::REFUSED));
@@ -287,6 +284,12 @@ impl Recording<'_> {
             ["/usr/lib", "/usr/lib64", "/usr/share", "/etc/ld.so.cache"].iter().any(|place| path.starts_with(place));
         (is_code || is_systems).then(|| self.writer.embed(file, &path).ok()).flatten().map(|id| id.0.into())
     }
+}
+
+/// What tells a stream's file from others. Anything may open `/dev/null`, without meaning the stream.
+fn file_identity(stream: impl AsFd) -> Option<(u64, u64)> {
+    let is_null = |file: &FileStat| file.st_mode & libc::S_IFMT == libc::S_IFCHR && file.st_rdev == libc::makedev(1, 3);
+    fstat(stream).ok().filter(|file| !is_null(file)).map(|file| (file.st_dev, file.st_ino))
 }
 
 fn standard_streams() -> StreamTable {

@@ -134,7 +134,10 @@ impl Recorder {
     }
 
     fn set_mask(&mut self, mask: u64) -> Outcome {
-        signals::try_set_mask(self.inbox, mask & !FAULTS).inspect(|_| self.inbox.set_blocked(mask))
+        // A signal that the new mask lets in is caught before the call returns, and the handler looks at the inbox.
+        let old = self.inbox.blocked();
+        self.inbox.set_blocked(mask);
+        signals::try_set_mask(self.inbox, mask & !FAULTS).inspect_err(|_| self.inbox.set_blocked(old))
     }
 
     /// Lets in the signals that the program does not block. If one is waiting, delivering it will.
