@@ -131,7 +131,7 @@ impl Rewriter {
         }
         self.output.reset(placement);
         if let Some(chain) = chain {
-            emit::landing(&mut self.output, pc, self.steps[0].flags_live, chain);
+            emit::landing(&mut self.output, pc, chain);
         }
         emit::fragment(&mut self.output, &mut self.encoder, &self.steps, &self.checks, options);
         &self.output
@@ -147,9 +147,9 @@ impl Rewriter {
 
     /// A landing pad for the lookup table: it goes on to the fast code for `pc` if that is where the indirect branch
     /// was headed, and otherwise to `chain`, the table entry that the pad replaces.
-    pub fn landing(&mut self, program: &mut impl Program, pc: u64, placement: Placement, chain: u64) -> &Output {
+    pub fn landing(&mut self, _program: &mut impl Program, pc: u64, placement: Placement, chain: u64) -> &Output {
         self.output.reset(placement);
-        emit::landing(&mut self.output, pc, liveness::flags_live_at(program, pc), chain);
+        emit::landing(&mut self.output, pc, chain);
         self.output.entry = self.output.hot.address();
         emit::link(&mut self.output, emit::Lane::Hot, None, pc, Style::Fast);
         &self.output

@@ -47,10 +47,6 @@ pub fn analyse(program: &mut impl Program, steps: &mut [Step]) {
     }
 }
 
-pub fn flags_live_at(program: &mut impl Program, pc: u64) -> bool {
-    live_at(program, pc, STATUS_FLAGS, &mut { LOOKAHEAD }) != 0
-}
-
 /// Which of the flags in `undecided` the code at `pc` may read.
 fn live_at(program: &mut impl Program, mut pc: u64, mut undecided: u32, budget: &mut u32) -> u32 {
     let mut live = 0;

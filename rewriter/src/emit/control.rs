@@ -32,14 +32,10 @@ pub fn link(out: &mut Output, lane: Lane, condition: Option<Condition>, pc: u64,
 }
 
 /// Falls through if the indirect branch under way is headed for `pc`, and otherwise jumps to `chain`.
-pub fn landing(out: &mut Output, pc: u64, flags_live: bool, chain: u64) {
+///
+/// It keeps the flags even if they are dead at `pc`, since the branch may be headed for a place where they are not.
+pub fn landing(out: &mut Output, pc: u64, chain: u64) {
     let code = &mut out.hot;
-    if !flags_live {
-        code.constant(SCRATCH, pc);
-        code.compare(SCRATCH, Memory::context(TARGET));
-        code.jump(Some(Condition::NOT_EQUAL), chain);
-        return;
-    }
     let spill = Memory::context(offset_of!(Context, spill));
     code.store(spill, Gpr::RCX);
     code.load(Gpr::RCX, Memory::context(TARGET));
