@@ -125,6 +125,9 @@ impl Rewriter {
         let style = if self.steps[0].volatile { Style::Exact } else { options.style };
         let options = Options { style, ..options };
         liveness::analyse(program, &mut self.steps);
+        // A stop shows every register. Exact code can stop before any step, and fast code turns to it before the first.
+        let stoppable = if style == Style::Exact { self.steps.len() } else { 1 };
+        self.steps[..stoppable].iter_mut().for_each(|step| step.dead = 0);
         self.checks.clear();
         if options.checks {
             checks::plan(program, &self.steps, options, &mut self.checks);

@@ -107,6 +107,7 @@ pub enum ExitKind {
 }
 
 /// A way out of translated code. All the program's registers, and its position, are exact for `pc`.
+/// Only dead flags may differ, and after a failed check in fast code, registers that are about to be overwritten.
 #[derive(Clone, Copy, Debug)]
 pub struct Exit {
     pub pc: u64,
