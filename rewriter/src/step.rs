@@ -205,11 +205,12 @@ fn classify(program: &mut impl Program, instruction: &Instruction, bytes: &[u8])
 /// Features whose behaviour no log can pin down. The program finds them missing, as on another processor.
 fn is_hidden(instruction: &Instruction) -> bool {
     use CpuidFeature::{AMX_BF16, AMX_INT8, AMX_TILE, CLZERO, ENQCMD, MONITOR, MONITORX, PKU, RDPRU, UINTR, WAITPKG};
+    use CpuidFeature::{PADLOCK_ACE, PADLOCK_GMI, PADLOCK_PHE, PADLOCK_PMM, PADLOCK_RNG, PADLOCK_UNDOC};
     let hidden = |feature: &CpuidFeature| {
         matches!(
             feature,
             AMX_BF16 | AMX_INT8 | AMX_TILE | CLZERO | ENQCMD | MONITOR | MONITORX | PKU | RDPRU | UINTR | WAITPKG
-        )
+        ) || matches!(feature, PADLOCK_ACE | PADLOCK_GMI | PADLOCK_PHE | PADLOCK_PMM | PADLOCK_RNG | PADLOCK_UNDOC)
     };
     instruction.cpuid_features().iter().any(hidden)
 }
