@@ -179,11 +179,13 @@ impl Emitter<'_> {
     /// Replaces a `rip`-relative operand with one that gives the same address from anywhere.
     fn anchor(&mut self, step: &Step, loans: &mut Loans, instruction: &mut Instruction) {
         let address = instruction.ip_rel_memory_address();
+        // The width of the address has to stay, since it is also that of the destination of `movdir64b`.
+        let width = if instruction.memory_base() == Register::EIP { Register::EAX } else { Register::RAX };
         // Some room is left for the offsets that `rewrite` adds.
         let within_reach = |from: u64| i32::try_from((address.wrapping_sub(from) as i64).saturating_mul(2)).is_ok();
         if within_reach(0) {
             instruction.set_memory_base(Register::None);
-            instruction.set_memory_displ_size(8);
+            instruction.set_memory_displ_size(width.size() as u32);
             return instruction.set_memory_displacement64(address);
         }
         let base = self.lend(step, loans);
@@ -197,7 +199,7 @@ impl Emitter<'_> {
         if base == SCRATCH {
             self.held = Held::Address(anchor);
         }
-        instruction.set_memory_base(part(base, Register::RAX));
+        instruction.set_memory_base(part(base, width));
         instruction.set_memory_displ_size(1);
         instruction.set_memory_displacement64(address.wrapping_sub(anchor));
     }
