@@ -62,7 +62,7 @@ impl Emitter<'_> {
                 clear.set_code(Opcode::Mov_rm32_imm32);
                 clear.set_op1_kind(OpKind::Immediate32);
                 clear.set_immediate32(0);
-                clear.set_memory_displacement64(renamed.memory_displacement64().wrapping_add(offset));
+                clear.set_memory_displacement64((renamed.memory_displacement32() as i32 as u64).wrapping_add(offset));
                 clear.set_memory_displ_size(renamed.memory_displ_size().max(1));
                 emitter.encode(Lane::Hot, &clear);
             }
