@@ -108,3 +108,6 @@ impl<'a> Queue<'a> {
         self.cursors.read.store(0, Relaxed);
     }
 }
+
+#[cfg(test)]
+mod tests;
