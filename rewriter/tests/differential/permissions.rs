@@ -1,0 +1,58 @@
+//! Random rights to a program's data and the pages around it, and the permission bytes that express them.
+
+use ditto_rewriter::context::{LOCATION_SHIFT, RUNS, SHADOW_OFFSET};
+use fastrand::Rng;
+
+use crate::layout::{CONTEXT, Layout, PAGE};
+use crate::native::Access;
+use crate::processor::Processor;
+
+const LOCATIONS: usize = (4 * PAGE as usize) >> LOCATION_SHIFT;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Right {
+    Nothing,
+    Read,
+    Write,
+}
+
+pub struct Permissions {
+    first: u32,
+    rights: Vec<Right>,
+}
+
+fn location(address: u64) -> u32 {
+    address as u32 >> LOCATION_SHIFT
+}
+
+impl Permissions {
+    pub fn none(layout: Layout) -> Self {
+        Self { first: location(layout.data().start - PAGE), rights: vec![Right::Nothing; LOCATIONS] }
+    }
+
+    /// Holes are rare in some, so that fast code gets far, and common in others, so that a narrow check shows.
+    pub fn random(layout: Layout, random: &mut Rng) -> Self {
+        let mut rights = vec![Right::Write; LOCATIONS];
+        for _ in 0..LOCATIONS >> random.u32(1..8) {
+            rights[random.usize(..LOCATIONS)] = if random.bool() { Right::Read } else { Right::Nothing };
+        }
+        Self { rights, ..Self::none(layout) }
+    }
+
+    pub fn install(&self, processor: &mut Processor) {
+        let start = CONTEXT + SHADOW_OFFSET as u64 + u64::from(self.first);
+        let bits: Vec<u8> = (0..=RUNS[3]).map(|length| (1 << RUNS.partition_point(|&run| run <= length)) - 1).collect();
+        let (mut readable, mut writable) = (0, 0);
+        for (byte, &right) in processor.memory(start..start + LOCATIONS as u64).iter_mut().zip(&self.rights).rev() {
+            readable = if right == Right::Nothing { 0 } else { (readable + 1).min(bits.len() - 1) };
+            writable = if right == Right::Write { (writable + 1).min(bits.len() - 1) } else { 0 };
+            *byte = bits[readable] | bits[writable] << 4;
+        }
+    }
+
+    pub fn allow(&self, access: &Access) -> bool {
+        let needed = if access.writes { Right::Write } else { Right::Read };
+        let right = |address| self.rights.get(location(address).wrapping_sub(self.first) as usize);
+        access.bytes.clone().all(|address| right(address).is_some_and(|&right| right >= needed))
+    }
+}
