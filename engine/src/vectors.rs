@@ -207,3 +207,6 @@ fn extended_pieces(compact: bool, layout: u64) -> impl Iterator<Item = (usize, R
         Some((bit, range, offset))
     })
 }
+
+#[cfg(test)]
+mod tests;

@@ -104,3 +104,6 @@ impl Page {
 
 /// Spares most programs a look at the cache line that the page's lock is on.
 static ANY_INPUT: AtomicBool = AtomicBool::new(false);
+
+#[cfg(test)]
+mod tests;

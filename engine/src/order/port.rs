@@ -138,3 +138,13 @@ impl Port {
         }
     }
 }
+
+/// The model checker's atomics cannot be made of zeros.
+#[cfg(test)]
+impl Default for Port {
+    fn default() -> Self {
+        let (state, stamp_version, stamp_clock, stamp_thread, requests, bell, asleep) = Default::default();
+        let wishes = core::array::from_fn(|_| AtomicU64::default());
+        Self { state, stamp_version, stamp_clock, stamp_thread, requests, wishes, bell, asleep }
+    }
+}

@@ -90,3 +90,6 @@ impl Shadow {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

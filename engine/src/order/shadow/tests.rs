@@ -1,0 +1,74 @@
+//! The permission bytes against a model that keeps one right for each location.
+//!
+//! Contract for `unsafe`: all zeros is an empty shadow.
+
+#![allow(unsafe_code)]
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use ditto_rewriter::context::{LOCATIONS, RUNS};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::{Run, Shadow};
+
+const WINDOW: u32 = 96;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Right {
+    Nothing,
+    Read,
+    Write,
+}
+
+fn run() -> impl Strategy<Value = Run> {
+    (0..WINDOW, prop_oneof![1..4_u32, 1..WINDOW], any::<bool>()).prop_map(|(first, count, writes)| Run {
+        first,
+        count: count.min(WINDOW - first),
+        writes,
+    })
+}
+
+fn expected_byte(rights: &[Right]) -> u8 {
+    let holds =
+        |run: u64, needed| rights.get(..run as usize).is_some_and(|all| all.iter().all(|&right| right >= needed));
+    (0..)
+        .zip(RUNS)
+        .map(|(bit, run)| (u8::from(holds(run, Right::Read)) | u8::from(holds(run, Right::Write)) << 4) << bit)
+        .sum()
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn bytes_and_queries_follow_the_model(
+        start in prop::sample::select(vec![0, 4099, LOCATIONS as u32 - WINDOW]),
+        changes in vec((run(), any::<bool>(), run()), 1..20),
+    ) {
+        // SAFETY: see the module's contract.
+        let shadow: Box<Shadow> = unsafe { Box::new_zeroed().assume_init() };
+        let mut rights = [Right::Nothing; WINDOW as usize];
+        let placed = |run: Run| Run { first: start + run.first, ..run };
+        let needed = |run: Run| if run.writes { Right::Write } else { Right::Read };
+        let tolerated = |run: Run| if run.writes { Right::Nothing } else { Right::Read };
+        for (run, grants, query) in changes {
+            if grants { shadow.grant(placed(run)) } else { shadow.revoke(placed(run)) }
+            for right in &mut rights[run.first as usize..run.end() as usize] {
+                *right = if grants { needed(run).max(*right) } else { tolerated(run).min(*right) };
+            }
+
+            // The table has a word before its first location and one after its last.
+            let byte = |index: usize| shadow.0[index / 8].load(Relaxed).to_le_bytes()[index % 8];
+            for offset in 0..WINDOW as usize + 16 {
+                let expected = offset.checked_sub(8).and_then(|at| rights.get(at..)).map_or(0, expected_byte);
+                prop_assert_eq!(byte(start as usize + offset), expected, "byte {}", offset);
+            }
+            let missing = query.locations().find(|&location| rights[location as usize] < needed(query));
+            prop_assert_eq!(shadow.first_missing(placed(query)), missing.map(|location| start + location));
+            let conflicts = query.locations().any(|location| rights[location as usize] > tolerated(query));
+            prop_assert_eq!(shadow.conflicts_with(placed(query)), conflicts);
+        }
+    }
+}
