@@ -24,6 +24,11 @@ impl LogWriter {
         Self { line, thread, position: 0, entries: 0, encoder: Encoder::default() }
     }
 
+    /// The same log, going on through another line.
+    pub fn continued_on(&self, line: Line) -> Self {
+        Self { line, encoder: self.encoder.clone(), ..*self }
+    }
+
     #[inline]
     pub fn move_to(&mut self, position: u64) {
         self.position = position;

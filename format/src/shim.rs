@@ -140,7 +140,8 @@ calls! {
 impl Call {
     /// Whether the call takes a mutex, a spin lock or a read-write lock, if it succeeds.
     pub fn takes_lock(self) -> bool {
-        self.name().ends_with("lock") && !self.name().ends_with("unlock")
+        let rwlock = (Self::RwLockRead..=Self::RwLockClockWrite).contains(&self);
+        self <= Self::MutexClockLock || matches!(self, Self::SpinLock | Self::SpinTryLock) || rwlock
     }
 
     pub const fn code(self) -> u8 {

@@ -78,6 +78,11 @@ pub trait Program {
     /// certain to run; refusing the others lets the caller learn exactly which features a run has used.
     fn admits(&mut self, features: &[CpuidFeature], first: bool) -> bool;
 
+    /// Whether the instruction at `pc`, which touches memory, is to leave with `ExitKind::Miss` whatever its checks say.
+    fn is_watched(&mut self, _pc: u64) -> bool {
+        false
+    }
+
     /// What a `nop [rax + displacement]` is to do, if it is a marker that matters. Flags are dead at a marker.
     fn marker(&mut self, displacement: u32) -> Option<Marking>;
 }
@@ -150,7 +155,7 @@ impl Rewriter {
 
     /// A landing pad for the lookup table: it goes on to the fast code for `pc` if that is where the indirect branch
     /// was headed, and otherwise to `chain`, the table entry that the pad replaces.
-    pub fn landing(&mut self, _program: &mut impl Program, pc: u64, placement: Placement, chain: u64) -> &Output {
+    pub fn landing(&mut self, pc: u64, placement: Placement, chain: u64) -> &Output {
         self.output.reset(placement);
         emit::landing(&mut self.output, pc, chain);
         self.output.entry = self.output.hot.address();

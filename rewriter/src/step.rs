@@ -46,6 +46,7 @@ pub struct Step {
     pub bytes: [u8; crate::MAX_INSTRUCTION],
     pub length: usize,
     pub volatile: bool,
+    watched: bool,
     operands: [Operand; 2],
     operand_count: usize,
     /// Sets of general registers. One that is partly or conditionally written counts as read too.
@@ -83,9 +84,9 @@ impl Step {
             || matches!(instruction.mnemonic(), Mnemonic::Div | Mnemonic::Idiv | Mnemonic::Int)
     }
 
-    /// Whether only the engine can work out which memory it touches.
+    /// Whether only the engine can work out which memory it touches, or wants to see every access.
     pub fn defies_inline_check(&self) -> bool {
-        self.operands().iter().any(|operand| operand.indexing != Indexing::Plain)
+        self.watched || self.operands().iter().any(|operand| operand.indexing != Indexing::Plain)
     }
 }
 
@@ -131,6 +132,7 @@ impl StepDecoder {
             bytes: fetched.bytes,
             length: decoded.map_or(fetched.length, |instruction| instruction.len()),
             volatile: fetched.volatile,
+            watched: false,
             operands: Default::default(),
             operand_count: 0,
             reads: 0,
@@ -146,6 +148,7 @@ impl StepDecoder {
         }
         if !matches!(step.action, Action::Nothing | Action::Marker { .. } | Action::Undefined | Action::Branch(..)) {
             self.find_effects(&mut step);
+            step.watched = step.operand_count > 0 && !matches!(step.action, Action::Trap(_)) && program.is_watched(pc);
         }
         step
     }

@@ -19,7 +19,8 @@ pub use generation::{exit, operands, origin};
 use source::Source;
 
 use crate::host::lock::{Mutex, MutexGuard};
-use crate::mappings::MAPPINGS;
+use crate::host::tracer::settings;
+use crate::mappings::{EXECUTE, MAPPINGS};
 
 static CACHE: Mutex<Option<Cache>> = Mutex::new(None);
 /// Changes whenever code that a thread may be about to resume has become wrong.
@@ -75,10 +76,28 @@ struct Key {
     checked: bool,
 }
 
+/// A fragment, and whether indirect branches lead to it, in one word.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Wanted(pub u64);
+
+impl Wanted {
+    fn new(key: Key, landing: bool) -> Self {
+        Self(
+            key.pc << 3 | u64::from(key.style == Style::Exact) << 2 | u64::from(key.checked) << 1 | u64::from(!landing),
+        )
+    }
+
+    fn parts(self) -> (Key, bool) {
+        let style = if self.0 & 4 == 0 { Style::Fast } else { Style::Exact };
+        (Key { pc: self.0 >> 3, style, checked: self.0 & 2 != 0 }, self.0 & 1 == 0)
+    }
+}
+
 struct Fragment {
     entry: u64,
     /// The newest of the jumps that lead here, as an index into `Cache::links`.
     last_link: Option<u32>,
+    has_landing: bool,
 }
 
 /// A jump that has been pointed at a fragment.
@@ -100,6 +119,8 @@ struct Index {
     generation: Generation,
     fragments: HashMap<Key, Fragment>,
     links: Vec<Link>,
+    /// In a hunt: the jumps that lead to the engine, and where they should, for `prepare`.
+    loose: Vec<(u32, Key)>,
     /// By page number: the fragments to forget when that page changes.
     dependents: BTreeMap<u64, Vec<Key>>,
     /// Leaves with `ExitKind::Lookup`; every chain of landing pads ends here.
@@ -122,8 +143,8 @@ impl Index {
     fn new(mut generation: Generation, rewriter: &mut Rewriter) -> Self {
         let output = rewriter.lookup_miss(generation.placement());
         generation.add(output);
-        let (fragments, links, dependents) = Default::default();
-        Self { generation, fragments, links, dependents, lookup_miss: output.entry, lookups: [None; 2] }
+        let (fragments, links, loose, dependents) = Default::default();
+        Self { generation, fragments, links, loose, dependents, lookup_miss: output.entry, lookups: [None; 2] }
     }
 
     fn lookup(&mut self, checked: bool) -> Lookup {
@@ -139,6 +160,8 @@ impl Index {
         if let Some(fragment) = self.fragments.get_mut(&key) {
             self.links.push(Link { exit: index, previous: fragment.last_link.replace(self.links.len() as u32) });
             generation::patch(exit(index), fragment.entry);
+        } else if settings().scheduled {
+            self.loose.push((index, key));
         }
     }
 
@@ -146,7 +169,7 @@ impl Index {
     fn add(&mut self, output: &Output, key: Key, pages: &[u64]) {
         let first_exit = self.generation.placement().first_exit;
         self.generation.add(output);
-        self.fragments.entry(key).or_insert(Fragment { entry: output.entry, last_link: None });
+        self.fragments.entry(key).or_insert(Fragment { entry: output.entry, last_link: None, has_landing: false });
         pages.iter().for_each(|&page| self.dependents.entry(page).or_default().push(key));
         for (index, exit) in (first_exit..).zip(&output.exits) {
             if let ExitKind::Link { style, .. } = exit.kind {
@@ -163,6 +186,7 @@ impl Index {
             if let ExitKind::Link { stub, .. } = exit(link.exit).kind {
                 generation::patch(exit(link.exit), generation::code_address(exit(link.exit), stub));
             }
+            self.loose.extend(settings().scheduled.then_some((link.exit, key)));
             next = link.previous;
         }
         // The other targets in the chain get new landing pads when they next miss.
@@ -199,9 +223,27 @@ impl Cache {
         let wants_landing = matches!(arrival, Arrival::Lookup);
         if wants_landing || !self.index.fragments.contains_key(&key) {
             self.translate(key, wants_landing);
+            crate::record::note_fragment(Wanted::new(key, wants_landing));
         }
         link.into_iter().for_each(|index| self.index.link(index, key));
         Resume::new(self.index.fragments[&key].entry, EPOCH.load(Acquire))
+    }
+
+    /// Translates and links ahead of need. No thread may be running the program.
+    pub fn prepare(&mut self, fragments: &[Wanted]) {
+        for (key, landing) in fragments.iter().map(|wanted| wanted.parts()) {
+            let is_fixed =
+                MAPPINGS.lock().at(key.pc).is_some_and(|code| code.protection & EXECUTE != 0 && !code.is_volatile());
+            let unreachable =
+                landing && self.index.lookup(key.checked).entry(key.pc).load(Acquire) == self.index.lookup_miss;
+            let known = self.index.fragments.get(&key).map(|fragment| fragment.has_landing && !unreachable);
+            if is_fixed && known.is_none_or(|has_landing| landing && !has_landing) && !self.index.generation.is_full() {
+                self.translate(key, landing);
+            }
+        }
+        for (exit, key) in core::mem::take(&mut self.index.loose) {
+            self.index.link(exit, key);
+        }
     }
 
     /// Makes the fragment for `key` if there is none, and a landing pad for it if one is wanted.
@@ -211,7 +253,7 @@ impl Cache {
         let mappings = MAPPINGS.lock();
         let mut source = Source::new(&mappings, &mut self.pages);
         let output = match chain.filter(|_| self.index.fragments.contains_key(&key)) {
-            Some(chain) => self.rewriter.landing(&mut source, key.pc, placement, chain),
+            Some(chain) => self.rewriter.landing(key.pc, placement, chain),
             None => {
                 let merge_checks = !self.unmerged.contains(&key.pc);
                 let options =
@@ -222,6 +264,7 @@ impl Cache {
         self.index.add(output, key, &self.pages);
         if wants_landing {
             lookup.entry(key.pc).store(placement.hot, Release);
+            self.index.fragments.entry(key).and_modify(|fragment| fragment.has_landing = true);
         }
     }
 

@@ -77,8 +77,15 @@ impl Program for Source<'_> {
         known || first
     }
 
+    fn is_watched(&mut self, pc: u64) -> bool {
+        crate::record::is_watched(pc)
+    }
+
     fn marker(&mut self, displacement: u32) -> Option<Marking> {
         let Marker { call, phase } = Marker::from_displacement(displacement)?;
+        if tracer::settings().scheduled {
+            return Some(Marking::Trap);
+        }
         let noted = phase == Phase::Before && !tracer::settings().replaying;
         noted.then(|| Marking::Note { call: call.code(), site: call.takes_lock() })
     }

@@ -33,6 +33,35 @@ pub fn spin_until(mut done: impl FnMut() -> bool) -> bool {
     done()
 }
 
+/// Spins for less and less long while that keeps failing, as it does when the awaited thread has no CPU.
+pub struct Spinner {
+    failures: AtomicU32,
+}
+
+impl Spinner {
+    #[expect(clippy::new_without_default, reason = "spinners are statics")]
+    pub const fn new() -> Self {
+        Self { failures: AtomicU32::new(0) }
+    }
+
+    #[inline]
+    pub fn until(&self, mut done: impl FnMut() -> bool) -> bool {
+        let failures = self.failures.load(Relaxed);
+        // Now and then a long try finds out whether things have changed.
+        let shift = if failures % 32 == 31 { 0 } else { failures.min(5) };
+        let succeeded = (0..=SPIN_LIMIT.load(Relaxed) >> shift).any(|_| {
+            done() || {
+                core::hint::spin_loop();
+                false
+            }
+        });
+        if !succeeded || failures > 0 {
+            self.failures.store(if succeeded { failures.min(5) - 1 } else { failures.wrapping_add(1) }, Relaxed);
+        }
+        succeeded
+    }
+}
+
 /// Waits for a thread that needs nothing but a moment of CPU time, and so will not wake anyone.
 #[inline]
 pub fn wait_briefly(mut done: impl FnMut() -> bool) {

@@ -24,9 +24,17 @@ pub struct Page {
     /// The slots that have ever held a location here, and those that have held one for writing.
     users: AtomicU64,
     writers: AtomicU64,
-    /// The last slot that had to ask for something here, and how many times in a row it has.
-    pub last_asker: AtomicU32,
+    pub history: History,
+}
+
+/// What `policy` remembers of a page's changes of hands.
+pub struct History {
+    /// The last slot that had to ask for something here, when, and how many times in a row it has.
+    pub asker: AtomicU32,
+    pub time: AtomicU32,
     pub streak: AtomicU32,
+    /// How finely the page is handed over; zero is whole.
+    pub fineness: AtomicU32,
 }
 
 impl Page {

@@ -1,6 +1,6 @@
 //! Orders the memory accesses of threads that run in parallel, and logs that order as edges.
 //!
-//! A thread runs the program only while it has a *slot* (`scheduler`). Each location is in one of two states:
+//! A thread runs the program only while it has a seat and a *slot* (`scheduler`). Each location is in one of two states:
 //!
 //! - Owned (`owner`): some slots may read it, or one may write it. Translated code tests the slot's `shadow` inline,
 //!   and only a change of hands reaches this module.
@@ -32,6 +32,7 @@ use ditto_rewriter::context::{LOCATION_SHIFT, LOCATIONS};
 use directory::{PAGE_LOCATIONS, Page};
 use scheduler::Waiter;
 use slot::Slot;
+pub use slot::count as slot_count;
 
 use crate::host::tracer::settings;
 use crate::log_writer::LogWriter;
@@ -89,7 +90,7 @@ fn grain() -> u32 {
 fn split(access: Access, mut each: impl FnMut(Run)) {
     let start = u64::from(access.span.start as u32);
     let mut first = start >> LOCATION_SHIFT >> grain() << grain();
-    let last = (start + access.span.length.clamp(1, 1 << 32) - 1) >> LOCATION_SHIFT | (1 << grain()) - 1;
+    let last = (start + access.span.length.clamp(1, 1 << 32) - 1) >> LOCATION_SHIFT | ((1 << grain()) - 1);
     while first <= last {
         let end = (first | u64::from(PAGE_LOCATIONS - 1)).min(last) + 1;
         each(Run { first: (first % LOCATIONS as u64) as u32, count: (end - first) as u32, writes: access.writes });
@@ -102,24 +103,38 @@ pub struct Orderer {
     pub log: LogWriter,
     /// The slot that the thread has, or last had.
     slot: Slot,
+    has_home: bool,
+    seat: usize,
     waiter: Arc<Waiter>,
-    /// When it got that slot, in ticks, as of its first periodic stop there.
+    /// When it got that seat, in ticks, as of its first periodic stop there.
     running_since: Option<u64>,
     /// How many times the world had been stopped when the thread last resumed.
     stops_seen: u64,
-    /// It has stopped the world, so it needs no permission for anything.
-    alone: bool,
+    /// The other slots, while it has stopped the world and so needs no permission for anything.
+    stopped: Option<u64>,
+    /// Take no neighbours along, so that every first touch of a location is a miss.
+    pub exact_grants: bool,
     runs: Vec<Run>,
     held: Vec<access::Held>,
-    policy: policy::Policy,
 }
 
 impl Orderer {
-    /// The thread starts without a slot.
-    pub fn new(log: LogWriter) -> Self {
-        let slot = Slot::numbered(0);
-        let (waiter, runs, held, policy) = Default::default();
-        Self { log, slot, waiter, running_since: None, stops_seen: 0, alone: false, runs, held, policy }
+    /// The thread starts without a seat.
+    pub fn new(log: LogWriter, waiter: Arc<Waiter>) -> Self {
+        let (has_home, seat, running_since, stops_seen, stopped, exact_grants, runs, held) = Default::default();
+        Self {
+            log,
+            slot: Slot::numbered(0),
+            has_home,
+            seat,
+            waiter,
+            running_since,
+            stops_seen,
+            stopped,
+            exact_grants,
+            runs,
+            held,
+        }
     }
 
     #[inline]
@@ -127,13 +142,13 @@ impl Orderer {
         self.slot.core()
     }
 
-    /// Gets the right to make all of `accesses` at once, and logs what they follow. `site` is the instruction.
+    /// Gets the right to make all of `accesses` at once, and logs what they follow.
     ///
     /// The right lasts until the thread next answers, waits or calls `release`. It must call `release` first,
     /// once its clock has moved past the accesses.
     #[inline]
-    pub fn acquire(&mut self, accesses: &[Access], site: u64) {
-        if self.alone {
+    pub fn acquire(&mut self, accesses: &[Access]) {
+        if self.stopped.is_some() {
             return;
         }
         self.runs.clear();
@@ -146,7 +161,7 @@ impl Orderer {
                     break;
                 }
                 self.unlock_unused();
-            } else if self.take_pages(site) {
+            } else if self.take_pages() {
                 break;
             }
         }
@@ -166,7 +181,7 @@ impl Orderer {
                     return false;
                 }
                 self.held.push(access::Held::new(location, run.writes || run.page().is_input()));
-                next = (location | (1 << grain()) - 1) + 1;
+                next = (location | ((1 << grain()) - 1)) + 1;
             }
         }
         true
@@ -191,7 +206,7 @@ impl Orderer {
             self.slot.port().publish(self.log.now());
             self.slot.serve();
         }
-        if world::is_stopping() && !self.alone {
+        if world::is_stopping() && self.stopped.is_none() {
             self.pause();
             self.resume();
         }

@@ -8,16 +8,18 @@ use ditto_format::log::Span;
 use ditto_rewriter::context::{LOCATION_SHIFT, RUNS};
 
 use super::slot::Slot;
-use super::{Access, Orderer, Run, grain, is_contended, split};
-use crate::host::lock::{spin_until, wait_briefly};
+use super::{Access, Orderer, Run, grain, is_contended, policy, split};
+use crate::host::lock::{Spinner, wait_briefly};
 use crate::host::tracer::settings;
+
+static ANSWERS: Spinner = Spinner::new();
 
 impl Orderer {
     /// Gets every owned location of `runs`, and locks the contended ones. Fails if it has to be tried again.
     ///
     /// Nobody can ask for a location without its page's lock. So with all the locks, taken in one order, an
     /// instruction gathers its locations without losing any meanwhile, and without livelock.
-    pub(super) fn take_pages(&mut self, site: u64) -> bool {
+    pub(super) fn take_pages(&mut self) -> bool {
         self.runs.sort_unstable_by_key(|run| run.first);
         let opens_page =
             |runs: &[Run], index: usize| index == 0 || runs[index - 1].page_number() != runs[index].page_number();
@@ -27,7 +29,7 @@ impl Orderer {
                 self.wait_answering(|| page.try_lock());
             }
         }
-        (0..self.runs.len()).for_each(|index| self.take(self.runs[index], site));
+        (0..self.runs.len()).for_each(|index| self.take(self.runs[index]));
         // Only a thread that stopped the world can have taken something away.
         let complete = self.list_contended();
         self.lock_held();
@@ -38,7 +40,7 @@ impl Orderer {
     }
 
     /// If the slot holds `accesses` already, their inline check failed for want of the locations just after them.
-    pub fn take_neighbours(&mut self, accesses: &[Access], site: u64) {
+    pub fn take_neighbours(&mut self, accesses: &[Access]) {
         let [access] = *accesses else { return };
         let mut held = true;
         split(access, |run| held &= self.slot.shadow().first_missing(run).is_none());
@@ -46,32 +48,32 @@ impl Orderer {
             let length =
                 RUNS.into_iter().map(|run| run << LOCATION_SHIFT).find(|&length| length >= access.span.length + 7);
             let span = Span::new(access.span.start & !7, length.unwrap_or(access.span.length + 64));
-            self.acquire(&[Access { span, ..access }], site);
+            self.acquire(&[Access { span, ..access }]);
             self.unlock_unused();
         }
     }
 
-    fn take(&mut self, run: Run, site: u64) {
+    fn take(&mut self, run: Run) {
         let mut rest = run;
         while let Some(first) = self.slot.shadow().first_missing(rest) {
             rest = Run { first, count: run.end() - first, ..run };
             if !is_contended(first) {
-                return self.take_missing(rest, site);
+                return self.take_missing(rest);
             }
             rest = Run { first: first + 1, count: rest.count - 1, ..run };
         }
     }
 
     /// Takes `needed` and as many of its neighbours as look worthwhile.
-    fn take_missing(&mut self, needed: Run, site: u64) {
+    fn take_missing(&mut self, needed: Run) {
         let page = needed.page();
-        let mut run = needed.whole_page();
+        let mut run = if self.exact_grants { needed } else { needed.whole_page() };
         let mut holders = self.holders(run);
         if holders != 0 {
-            if settings().order == Order::Auto && self.holders(needed) != 0 && self.policy.is_hot(needed) {
+            if settings().order == Order::Auto && self.holders(needed) != 0 && policy::is_hot(needed) {
                 return self.make_contended(needed);
             }
-            run = self.policy.extent(needed, page, self.slot, site);
+            run = if self.exact_grants { needed } else { policy::extent(needed, page, self.slot) };
             holders = self.holders(run);
             self.collect(holders, run);
         }
@@ -120,7 +122,7 @@ impl Orderer {
         };
         for holder in Slot::each(holders) {
             let mut rounds = 0_u32;
-            while !spin_until(|| {
+            while !ANSWERS.until(|| {
                 self.answer();
                 rounds += 1;
                 if rounds.is_multiple_of(64) {
@@ -141,7 +143,7 @@ impl Orderer {
             self.answer();
             done()
         };
-        if !spin_until(answering) {
+        if !ANSWERS.until(answering) {
             self.pause();
             wait_briefly(done);
             self.resume();

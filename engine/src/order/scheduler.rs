@@ -1,112 +1,150 @@
-//! Hands out slots. Threads without one are parked at known positions.
+//! Decides which threads run. There is a *seat* for each of `--cores`; threads without one are parked at known positions.
 //!
-//! Permissions belong to slots, so a thread that moves has to fetch its whole working set again. The scheduler therefore
-//! keeps each thread to its home slot, unless another would stand idle or the thread has waited long.
+//! There are more slots than seats, and a thread keeps to its own slot where it can. Moving to another would mean
+//! fetching its whole working set again.
 
 use alloc::collections::VecDeque;
 use alloc::sync::Arc;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicU32, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicUsize};
+
+use ditto_format::shared::MAX_SLOTS;
 
 use super::slot::Slot;
 use super::{Orderer, world};
-use crate::host::lock::Mutex;
+use crate::host::lock::{Mutex, Spinner};
 use crate::host::sys::{self, MICROSECOND, Scope};
 
 /// Long enough to make a switch cheap, short enough that threads still interleave as they would under Linux.
-const SLICE: u64 = 2000 * MICROSECOND;
+const SLICE: u64 = 3000 * MICROSECOND;
 /// A thread that has just woken is often on the critical path, and brief.
 const SLICE_BEFORE_WOKEN: u64 = 250 * MICROSECOND;
-/// After this long a thread takes any slot, which evens out the queues.
-const HOMESICKNESS: u64 = 20_000 * MICROSECOND;
 
 const WAITING: u32 = 0;
 const ASLEEP: u32 = 1;
 const GRANTED: u32 = 2;
 
+#[repr(align(64))]
+struct Seat(AtomicBool);
+
+static SEATS: [Seat; MAX_SLOTS] = [const { Seat(AtomicBool::new(false)) }; MAX_SLOTS];
+static SEAT_COUNT: AtomicUsize = AtomicUsize::new(1);
+
+/// Sets how many threads run at once. It may only be lowered while the process has one thread, in the first seat.
+pub fn set_seats(count: u32) {
+    SEAT_COUNT.store(count as usize, Relaxed);
+}
+
+fn seats() -> core::ops::Range<usize> {
+    0..SEAT_COUNT.load(Relaxed)
+}
+
+#[inline]
+fn try_take(seat: usize) -> bool {
+    !SEATS[seat].0.load(SeqCst) && !SEATS[seat].0.swap(true, SeqCst)
+}
+
+fn take_free() -> Option<usize> {
+    seats().find(|&seat| try_take(seat))
+}
+
 /// A thread as others see it when they wake it.
 #[derive(Default)]
 pub struct Waiter {
-    /// `WAITING`, `ASLEEP`, or `GRANTED` plus the slot's number.
+    /// `WAITING`, `ASLEEP`, or `GRANTED` plus the seat's number.
     state: AtomicU32,
-    /// One more than the number of the slot that it last had; zero before its first.
-    home: AtomicUsize,
+    /// The highest gets the next seat, and of equals the one that has waited longest. All are zero but under `chaos`.
+    pub priority: AtomicI64,
 }
 
 struct Queued {
     waiter: Arc<Waiter>,
-    since: u64,
     preempted: bool,
 }
 
 static QUEUE: Mutex<VecDeque<Queued>> = Mutex::new(VecDeque::new());
-/// The queue's length, raised a little early so that nobody frees a slot unnoticed.
+/// The queue's length, raised a little early so that nobody frees a seat unnoticed.
 static QUEUED: AtomicUsize = AtomicUsize::new(0);
+/// Whether priorities count.
+static RANKED: AtomicBool = AtomicBool::new(false);
+
+pub fn set_ranked(ranked: bool) {
+    RANKED.store(ranked, Relaxed);
+}
+
+/// Where in the queue the thread is whose turn is next.
+fn next_in(queue: &VecDeque<Queued>) -> Option<usize> {
+    let count = if RANKED.load(Relaxed) { queue.len() } else { queue.len().min(1) };
+    (0..count).rev().max_by_key(|&index| queue[index].waiter.priority.load(Relaxed))
+}
 
 impl Waiter {
-    fn home(&self) -> Option<Slot> {
-        self.home.load(Relaxed).checked_sub(1).map(Slot::numbered)
-    }
-
-    fn grant(&self, slot: Slot) {
-        if self.state.swap(GRANTED + slot.number() as u32, Release) == ASLEEP {
+    fn grant(&self, seat: usize) {
+        if self.state.swap(GRANTED + seat as u32, Release) == ASLEEP {
             sys::futex_wake(&self.state, 1, Scope::Process);
         }
     }
 
-    pub fn is_granted(&self) -> bool {
-        self.state.load(Acquire) >= GRANTED
+    /// With a CPU to spare, a short wait is cheaper spun than slept.
+    pub fn spin_for_seat(&self, interrupted: impl Fn() -> bool) {
+        static SPINNER: Spinner = Spinner::new();
+        if RANKED.load(Relaxed) || seats().any(|seat| !SEATS[seat].0.load(Relaxed)) {
+            SPINNER.until(|| self.state.load(Acquire) >= GRANTED || interrupted());
+        }
     }
 
-    /// The futex word to sleep on and the value to expect, unless a slot has been granted.
+    /// The futex word to sleep on and the value to expect, unless a seat has been granted.
     pub fn prepare_to_sleep(&self) -> Option<(&AtomicU32, u32)> {
         let before = self.state.compare_exchange(WAITING, ASLEEP, Acquire, Acquire).unwrap_or_else(|state| state);
         (before < GRANTED).then_some((&self.state, ASLEEP))
     }
 
-    /// Gives the thread a free slot, or else a place in the queue.
+    /// Gives the thread a free seat, or else a place in the queue.
     pub fn make_runnable(self: &Arc<Self>) {
-        let slot = (QUEUED.load(SeqCst) == 0).then(|| take_free(self.home())).flatten().or_else(|| {
+        let seat = (QUEUED.load(SeqCst) == 0).then(take_free).flatten().or_else(|| {
             let mut queue = QUEUE.lock();
             QUEUED.fetch_add(1, SeqCst);
-            let slot = take_free(self.home());
-            match slot {
+            let seat = take_free();
+            match seat {
                 Some(_) => _ = QUEUED.fetch_sub(1, SeqCst),
-                None => queue.push_back(Queued { waiter: self.clone(), since: sys::ticks(), preempted: false }),
+                None => queue.push_back(Queued { waiter: self.clone(), preempted: false }),
             }
-            slot
+            seat
         });
-        slot.into_iter().for_each(|slot| self.grant(slot));
+        seat.into_iter().for_each(|seat| self.grant(seat));
     }
 }
 
-#[inline]
-fn try_take(slot: Slot) -> bool {
-    !slot.taken().load(SeqCst) && !slot.taken().swap(true, SeqCst)
+/// Gives `seat`, if it is free, to the next thread in the queue.
+fn offer(seat: usize) {
+    let mut queue = QUEUE.lock();
+    if let Some(next) = next_in(&queue).filter(|_| try_take(seat)).and_then(|index| queue.remove(index)) {
+        QUEUED.fetch_sub(1, SeqCst);
+        drop(queue);
+        next.waiter.grant(seat);
+    }
 }
 
-fn take_free(home: Option<Slot>) -> Option<Slot> {
-    home.into_iter().chain(Slot::all()).find(|&slot| try_take(slot))
-}
-
-/// The first thread in the queue that `slot` suits.
-fn next_for(slot: Slot, queue: &VecDeque<Queued>, now: u64) -> Option<usize> {
-    let suits = |queued: &Queued| {
-        queued.waiter.home().is_none_or(|home| home == slot) || now.saturating_sub(queued.since) > HOMESICKNESS
-    };
-    queue.iter().position(suits)
-}
-
-/// Runs `fork` while no thread is inside the scheduler. If it returns zero, this is a child with every slot free.
+/// Runs `fork` while no thread is inside the scheduler. If it returns zero, this is a child with every seat free.
 pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
     let mut queue = QUEUE.lock();
     let result = fork();
     if result == 0 {
         queue.clear();
         QUEUED.store(0, Relaxed);
+        SEATS.iter().filter(|seat| seat.0.load(Relaxed)).for_each(|seat| seat.0.store(false, Relaxed));
         world::forget();
+        Slot::forget_all();
     }
     result
+}
+
+/// When the running thread should let a queued one have its seat.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Courtesy {
+    Always,
+    AfterSlice,
+    ToHigherPriority,
 }
 
 impl Orderer {
@@ -114,84 +152,96 @@ impl Orderer {
         &self.waiter
     }
 
-    /// Gives up the slot, because the thread is going to block or end.
+    /// Gives up the seat, because the thread is going to block or end.
     #[inline]
     pub fn leave(&mut self) {
-        let slot = self.slot;
-        self.pause();
-        slot.taken().store(false, SeqCst);
-        if QUEUED.load(SeqCst) == 0 {
-            return;
-        }
-        let mut queue = QUEUE.lock();
-        if !queue.is_empty() && try_take(slot) {
-            let index = next_for(slot, &queue, sys::ticks()).unwrap_or(0);
-            let next = queue.remove(index).expect("the queue is not empty");
-            QUEUED.fetch_sub(1, SeqCst);
-            drop(queue);
-            next.waiter.grant(slot);
+        self.leave_slot();
+        SEATS[self.seat].0.store(false, SeqCst);
+        if QUEUED.load(SeqCst) > 0 {
+            offer(self.seat);
         }
     }
 
-    /// Gets a slot, waiting if all are taken.
+    #[inline]
+    fn leave_slot(&mut self) {
+        self.pause();
+        self.slot.release();
+    }
+
+    /// Gets a seat, waiting if all are taken.
     #[inline]
     pub fn join(&mut self) {
-        if QUEUED.load(Relaxed) == 0 && self.waiter.home().is_some() && try_take(self.slot) {
-            return self.settle_in(self.slot);
+        if QUEUED.load(Relaxed) == 0 && try_take(self.seat) {
+            return self.take_slot();
         }
         self.waiter.make_runnable();
-        self.await_slot();
+        self.await_seat();
     }
 
-    /// Waits for the slot that `Waiter::make_runnable` will bring.
-    pub fn await_slot(&mut self) {
+    /// Waits for the seat that `Waiter::make_runnable` will bring.
+    pub fn await_seat(&mut self) {
         while let Some((word, expected)) = self.waiter.prepare_to_sleep() {
             sys::futex_wait(word, expected, Scope::Process, None);
         }
-        let slot = Slot::numbered((self.waiter.state.swap(WAITING, Acquire) - GRANTED) as usize);
-        self.waiter.home.store(slot.number() + 1, Relaxed);
+        self.seat = (self.waiter.state.swap(WAITING, Acquire) - GRANTED) as usize;
         self.running_since = None;
-        self.settle_in(slot);
+        self.take_slot();
     }
 
     /// The slot's permissions came from its earlier threads, so this one follows the last of them.
     #[inline]
-    fn settle_in(&mut self, slot: Slot) {
-        self.slot = slot;
+    fn take_slot(&mut self) {
+        if !(self.has_home && self.slot.try_take()) {
+            self.move_out();
+            (self.slot, self.has_home) = (Slot::take_least_used(), true);
+        }
         self.resume();
-        self.log.follow(slot.port().stamp());
+        self.log.follow(self.slot.port().stamp());
     }
 
-    /// Lets a waiting thread have the slot if it is that one's turn, or with `eagerly` in any case.
+    /// Says that the thread will not come back to its slot.
+    pub fn move_out(&mut self) {
+        if core::mem::take(&mut self.has_home) {
+            self.slot.lose_resident();
+        }
+    }
+
+    /// Lets the next thread in the queue have the seat, if `courtesy` says so.
     /// Returns whether it did, and so whether this thread may now have another slot.
-    pub fn give_way(&mut self, eagerly: bool) -> bool {
+    pub fn give_way(&mut self, courtesy: Courtesy) -> bool {
         if QUEUED.load(Relaxed) == 0 {
             return false;
         }
-        let now = sys::ticks();
-        let ran = now.saturating_sub(*self.running_since.get_or_insert(now));
-        if ran < SLICE_BEFORE_WOKEN && !eagerly {
-            return false;
+        let mut ran = 0;
+        if courtesy == Courtesy::AfterSlice {
+            // Seats are added when a schedule is given up.
+            seats().filter(|&seat| !SEATS[seat].0.load(Relaxed)).for_each(offer);
+            let now = sys::ticks();
+            ran = now.saturating_sub(*self.running_since.get_or_insert(now));
         }
         let mut queue = QUEUE.lock();
-        let due = |&index: &usize| eagerly || ran >= SLICE || !queue[index].preempted;
-        // Threads that share a slot never meet in parallel, so one that has had a slot to itself for long mixes them up.
-        let any = ((eagerly || ran > HOMESICKNESS) && !queue.is_empty()).then_some(0);
-        let Some(next) = next_for(self.slot, &queue, now).filter(due).or(any).and_then(|index| queue.remove(index))
-        else {
-            return false;
+        let due = |&index: &usize| match courtesy {
+            Courtesy::Always => true,
+            Courtesy::AfterSlice => {
+                ran >= SLICE || ran >= SLICE_BEFORE_WOKEN && queue.iter().any(|queued| !queued.preempted)
+            }
+            Courtesy::ToHigherPriority => {
+                queue[index].waiter.priority.load(Relaxed) > self.waiter.priority.load(Relaxed)
+            }
         };
-        // Once it is in the queue the thread may be given another slot, so it must be done with this one.
-        self.pause();
-        queue.push_back(Queued { waiter: self.waiter.clone(), since: now, preempted: true });
+        let Some(next) = next_in(&queue).filter(due).and_then(|index| queue.remove(index)) else { return false };
+        self.leave_slot();
+        queue.push_back(Queued { waiter: self.waiter.clone(), preempted: true });
         drop(queue);
-        next.waiter.grant(self.slot);
-        self.await_slot();
+        next.waiter.grant(self.seat);
+        if courtesy == Courtesy::ToHigherPriority {
+            self.waiter.spin_for_seat(|| false);
+        }
+        self.await_seat();
         true
     }
 }
 
-/// Whether every slot is taken, so that a thread without one should leave the CPUs to others.
-pub fn is_busy() -> bool {
-    Slot::all().all(|slot| slot.taken().load(Relaxed))
+pub fn has_queue() -> bool {
+    QUEUED.load(Relaxed) > 0
 }

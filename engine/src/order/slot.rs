@@ -1,10 +1,11 @@
-//! A slot: the right to run the program, with the permissions that go with it.
+//! A slot: a set of permissions, used by one running thread at a time.
 //!
 //! Contract for `unsafe`: while recording, `areas::CONTEXTS` holds only slots, and all zeros is a free one.
 
 #![allow(unsafe_code)]
 
-use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
 use ditto_format::log::Stamp;
 use ditto_format::shared::MAX_SLOTS;
@@ -18,6 +19,24 @@ use crate::host::tracer::settings;
 use crate::machine::Core;
 
 const STRIDE: usize = (CONTEXTS.end - CONTEXTS.start) as usize / MAX_SLOTS;
+
+/// Each slot's shadow costs an eighth of the memory that its threads touch, so there is not one for every thread.
+const SLOTS_PER_SEAT: usize = 4;
+
+/// How many slots have been used.
+static USED: AtomicUsize = AtomicUsize::new(0);
+/// By slot: the threads that would come back to it.
+static RESIDENTS: [AtomicU32; MAX_SLOTS] = [const { AtomicU32::new(0) }; MAX_SLOTS];
+
+/// How many slots there may be. With one, nothing needs checking.
+pub fn count() -> usize {
+    match settings().cores as usize {
+        // Threads that share a slot do not see each other's accesses, which is what a hunt learns from.
+        _ if settings().scheduled => MAX_SLOTS,
+        1 => 1,
+        seats => MAX_SLOTS.min(SLOTS_PER_SEAT * seats),
+    }
+}
 
 #[repr(C)]
 struct Fields {
@@ -36,8 +55,34 @@ impl Slot {
         Self(number % MAX_SLOTS)
     }
 
-    pub fn all() -> impl Iterator<Item = Self> {
-        (0..settings().cores as usize).map(Self)
+    /// The set of those that have been used.
+    pub fn used() -> u64 {
+        !u64::MAX.unbounded_shl(USED.load(SeqCst) as u32)
+    }
+
+    /// In the child of a fork, whose slots the kernel has wiped.
+    pub fn forget_all() {
+        RESIDENTS.iter().take(USED.swap(0, Relaxed)).for_each(|residents| residents.store(0, Relaxed));
+    }
+
+    /// A new home for a thread that has a seat. There are no fewer slots than seats, so one is free.
+    pub fn take_least_used() -> Self {
+        loop {
+            let used = USED.load(SeqCst);
+            let free = (0..count().min(used + 1))
+                .filter(|&number| number == used || !Self(number).fields().taken.load(Relaxed));
+            if let Some(number) = free.min_by_key(|&number| RESIDENTS[number].load(Relaxed))
+                && Self(number).try_take()
+            {
+                USED.fetch_max(number + 1, SeqCst);
+                RESIDENTS[number].fetch_add(1, Relaxed);
+                return Self(number);
+            }
+        }
+    }
+
+    pub fn lose_resident(self) {
+        RESIDENTS[self.0].fetch_sub(1, Relaxed);
     }
 
     pub fn each(set: u64) -> impl Iterator<Item = Self> {
@@ -68,10 +113,14 @@ impl Slot {
         &self.fields().port
     }
 
-    /// Whether a thread has been given the slot.
     #[inline]
-    pub fn taken(self) -> &'static AtomicBool {
-        &self.fields().taken
+    pub fn try_take(self) -> bool {
+        !self.fields().taken.swap(true, Acquire)
+    }
+
+    #[inline]
+    pub fn release(self) {
+        self.fields().taken.store(false, Release);
     }
 
     #[inline]

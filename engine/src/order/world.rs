@@ -23,7 +23,7 @@ static LAST_STOP: Mutex<Option<Stamp>> = Mutex::new(None);
 
 #[inline]
 pub fn is_stopping() -> bool {
-    STATE.load(Relaxed) != TURNING
+    STATE.load(SeqCst) != TURNING
 }
 
 fn wait_until_turning() {
@@ -56,9 +56,10 @@ impl Orderer {
         while STATE.compare_exchange(TURNING, STOPPING, SeqCst, Relaxed).is_err() {
             self.answer();
         }
-        self.alone = true;
-        let me = self.slot;
-        let others = || Slot::all().filter(move |&slot| slot != me);
+        // A thread that takes a slot after this finds the world stopping.
+        let stopped = Slot::used() & !self.slot.bit();
+        self.stopped = Some(stopped);
+        let others = || Slot::each(stopped);
         others().filter(|slot| !slot.port().is_paused()).for_each(|slot| slot.core().poke());
         for slot in others() {
             let mut rounds = 0_u32;
@@ -72,14 +73,13 @@ impl Orderer {
                 slot.port().try_claim()
             });
         }
-        self.follow_slots(others().fold(0, |set, slot| set | slot.bit()));
+        self.follow_slots(stopped);
     }
 
     pub fn start_world(&mut self) {
         *LAST_STOP.lock() = Some(self.log.now());
         self.stops_seen = STOPS.fetch_add(1, Release) + 1;
-        self.alone = false;
-        Slot::all().filter(|&slot| slot != self.slot).for_each(Slot::unclaim);
+        Slot::each(self.stopped.take().unwrap_or(0)).for_each(Slot::unclaim);
         if STATE.swap(TURNING, Release) == STOPPING_WITH_SLEEPERS {
             sys::futex_wake(&STATE, u32::MAX, Scope::Process);
         }

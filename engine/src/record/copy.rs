@@ -36,7 +36,7 @@ impl Recorder {
     #[inline]
     pub(super) fn holding<T>(&mut self, span: Span, writes: bool, access: impl FnOnce(&mut Self) -> T) -> T {
         if self.is_checked() {
-            self.order.acquire(&[Access { span, writes }], self.machine.registers.pc);
+            self.order.acquire(&[Access { span, writes }]);
         }
         let result = access(self);
         self.order.release();

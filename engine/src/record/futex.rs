@@ -15,9 +15,9 @@ use linux_raw_sys::general as linux;
 
 use super::syscall::Outcome;
 use super::{Recorder, mirror};
+use crate::host::guest;
 use crate::host::lock::{Mutex, MutexGuard};
 use crate::host::sys::{self, error};
-use crate::host::{guest, lock};
 use crate::order::scheduler::{self, Waiter};
 
 pub const ANYONE: u32 = linux::FUTEX_BITSET_MATCH_ANY;
@@ -72,6 +72,15 @@ pub fn wake(address: u64, count: u32, bits: u32) -> i64 {
     rouse(sleepers)
 }
 
+/// Wakes the sleeper that `choose` picks, given how many there are. Linux promises no order.
+fn wake_chosen(address: u64, choose: impl FnOnce(usize) -> usize) -> i64 {
+    let mut queues = QUEUES.lock();
+    let keys: Vec<Key> = queues.sleepers.range((address, 0)..=(address, !0)).map(|(&key, _)| key).collect();
+    let sleeper = keys.get(choose(keys.len())).and_then(|key| queues.sleepers.remove(key));
+    drop(queues);
+    rouse(sleeper.into_iter().collect())
+}
+
 /// Runs `fork` while no thread is inside the queues. If it returns zero, this is a child in which nobody sleeps.
 pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
     let mut queues = QUEUES.lock();
@@ -119,6 +128,9 @@ impl Recorder {
             }
             (linux::FUTEX_WAIT | linux::FUTEX_WAIT_BITSET | linux::FUTEX_LOCK_PI | linux::FUTEX_LOCK_PI2, None) => {
                 error(EFAULT)
+            }
+            (linux::FUTEX_WAKE, _) if let (Some(chaos), 1) = (&mut self.chaos, value) => {
+                wake_chosen(address, |count| chaos.choose(count))
             }
             (linux::FUTEX_WAKE, _) => wake(address, value, ANYONE),
             (linux::FUTEX_WAKE_BITSET, _) => wake(address, value, last),
@@ -173,15 +185,15 @@ impl Recorder {
         let key = queues.add(address, Sleeper { waiter: waiter.clone(), bits, record });
         drop(queues);
         self.order.leave();
-        // With a CPU to spare, a short wait is cheaper spun than slept.
-        lock::spin_until(|| waiter.is_granted() || scheduler::is_busy() || self.inbox.needs_attention());
+        waiter.spin_for_seat(|| self.inbox.needs_attention());
         let mut outcome = Ok(0);
         while let Some((word, expected)) = waiter.prepare_to_sleep() {
             let operation = (deadline.operation | linux::FUTEX_PRIVATE_FLAG).into();
             let time = deadline.time.as_ref().map_or(0, |time| sys::address(time));
-            match self
-                .kernel(linux::__NR_futex, [sys::address(word), operation, expected.into(), time, 0, ANYONE.into()])
-            {
+            let sleep = |this: &mut Self| {
+                this.kernel(linux::__NR_futex, [sys::address(word), operation, expected.into(), time, 0, ANYONE.into()])
+            };
+            match if time == 0 { sleep(self) } else { self.timing(sleep) } {
                 Ok(result) if result == 0 || result == error(EAGAIN) => continue,
                 other if QUEUES.lock().withdraw(key, &waiter) => {
                     outcome = other;
@@ -192,7 +204,7 @@ impl Recorder {
             }
             break;
         }
-        self.order.await_slot();
+        self.order.await_seat();
         self.occupy_core();
         outcome
     }

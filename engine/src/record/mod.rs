@@ -1,5 +1,6 @@
 //! Recording: runs the program for real, and logs everything that reaches it from outside.
 
+mod chaos;
 mod copy;
 mod descriptors;
 mod environment;
@@ -24,6 +25,7 @@ use ditto_format::log::{Entry, Span};
 use ditto_format::shared::activity;
 use ditto_rewriter::{Exit, Trap};
 
+pub use chaos::{is_watched, note_fragment};
 pub use start::start;
 
 use crate::cache;
@@ -31,10 +33,10 @@ use crate::host::inbox::Inbox;
 use crate::host::lock::Mutex;
 use crate::host::signals::Action;
 use crate::host::sys;
-use crate::host::tracer::{settings, shared};
-use crate::log_writer::LogWriter;
+use crate::host::tracer::shared;
 use crate::machine::{Core, Machine, Next};
-use crate::order::{Access, Orderer};
+use crate::order::scheduler::Courtesy;
+use crate::order::{self, Access, Orderer};
 use crate::random::Random;
 use crate::run::{Driver, Fault};
 use crate::syscalls::Staging;
@@ -54,7 +56,7 @@ static THREADS: AtomicUsize = AtomicUsize::new(1);
 static CHECKED: AtomicBool = AtomicBool::new(false);
 
 fn needs_checks() -> bool {
-    THREADS.load(Acquire) > 1 && settings().cores > 1 || mirror::any()
+    THREADS.load(Acquire) > 1 && order::slot_count() > 1 || mirror::any()
 }
 
 /// Turns checks on if they have become necessary. No other thread may be running unchecked code.
@@ -97,15 +99,18 @@ struct Recorder {
     exit_duties: robust::ExitDuties,
     /// Whether the tracer is attached to this thread.
     traced: bool,
+    chaos: Option<alloc::boxed::Box<chaos::Chaos>>,
+    /// The program's entry point, while the thread may yet become a hunt's server there.
+    entry: Option<u64>,
 }
 
 impl Recorder {
-    /// A recorder for the calling thread, with a slot, and with its signal mask in force.
-    fn new(machine: Machine, log: LogWriter, group: Arc<Group>, inbox: &'static Inbox, mask: u64) -> Self {
+    /// A recorder for the calling thread, with its signal mask in force. It waits for the seat that `order` is due.
+    fn new(machine: Machine, order: Orderer, group: Arc<Group>, inbox: &'static Inbox, mask: u64) -> Self {
         let (accesses, staging, output, writable, stores, signals, exit_duties) = Default::default();
         let mut recorder = Self {
             machine,
-            order: Orderer::new(log),
+            order,
             attached: None,
             group,
             inbox,
@@ -121,8 +126,11 @@ impl Recorder {
             signals,
             exit_duties,
             traced: false,
+            chaos: None,
+            entry: None,
         };
-        recorder.join();
+        recorder.order.await_seat();
+        recorder.occupy_core();
         recorder.machine.set_thread_pointer(recorder.order.core(), recorder.machine.thread_pointer);
         inbox.set_blocked(mask);
         recorder.restore_mask();
@@ -156,7 +164,7 @@ impl Recorder {
     fn away<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
         self.show(activity::IN_CALL);
         self.order.leave();
-        let result = wait(self);
+        let result = self.timing(wait);
         self.join();
         self.order.log.line.record.activity.store(activity::RUNNING, Relaxed);
         result
@@ -187,8 +195,8 @@ impl Recorder {
         result
     }
 
-    fn give_way(&mut self, eagerly: bool) -> bool {
-        let switched = self.order.give_way(eagerly);
+    fn give_way(&mut self, courtesy: Courtesy) -> bool {
+        let switched = self.order.give_way(courtesy);
         if switched {
             self.occupy_core();
         }
@@ -201,7 +209,11 @@ impl Recorder {
         self.order.log.now();
         self.halt_if_ending();
         self.order.core().restore_patience();
-        self.give_way(false);
+        if self.chaos.is_some() {
+            self.chaos_periodically();
+        } else {
+            self.give_way(Courtesy::AfterSlice);
+        }
         if CHECKED.load(Relaxed) && !needs_checks() {
             // Stopping the world makes this thread follow those that have ended.
             self.alone(|_| {
@@ -242,6 +254,10 @@ impl Driver for Recorder {
     #[inline]
     fn attend(&mut self) {
         self.next_period = self.next_period.saturating_sub(VISIT);
+        if self.entry.take_if(|entry| *entry == self.machine.registers.pc).is_some() {
+            self.serve();
+        }
+        self.chaos_between();
         if self.order.is_wanted() && self.random.one_in(8) {
             return self.core().stop_at(self.machine.position + 1 + self.random.below(JITTER));
         }
@@ -267,7 +283,7 @@ impl Driver for Recorder {
         if !self.is_checked() {
             return true;
         }
-        self.order.acquire(accesses, self.machine.registers.pc);
+        self.order.acquire(accesses);
         if mirror::any()
             && let Err(fault) = self.refresh_for(accesses, atomic, masked)
         {
@@ -275,7 +291,7 @@ impl Driver for Recorder {
             self.fault(fault);
             return false;
         }
-        if self.order.holds_locks() {
+        if self.order.holds_locks() || self.chaos_wants_stop() {
             self.core().stop_at(self.machine.position + 1);
         }
         true
@@ -296,12 +312,17 @@ impl Driver for Recorder {
                 accesses.push(Access { span: Span::new(address, operand.size.into()), writes: operand.writes });
             });
         }
+        self.chaos_at_access(exit.pc, accesses[0].span.start, accesses[0].writes);
         self.misses += 1;
         if self.misses.is_multiple_of(NEEDLESS_MISSES) {
-            self.order.take_neighbours(&accesses, exit.pc);
+            self.order.take_neighbours(&accesses);
         }
         self.core().restore_patience();
+        self.next_period = self.next_period.saturating_sub(VISIT);
         let allowed = self.allow(&accesses, atomic, masked);
+        if self.next_period <= self.machine.position {
+            self.core().poke();
+        }
         self.accesses = accesses;
         allowed
     }
@@ -318,6 +339,10 @@ impl Driver for Recorder {
         let values = inputs::read(trap, &self.machine);
         self.log(&Entry::Values(values));
         values
+    }
+
+    fn marker(&mut self, marker: ditto_format::shim::Marker) {
+        self.chaos_at_marker(marker);
     }
 
     fn fault(&mut self, fault: Fault) {

@@ -15,6 +15,7 @@ use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EAGAIN, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
+use super::chaos::Chaos;
 use super::signal::ThreadSignals;
 use super::syscall::Outcome;
 use super::{CHECKED, Group, Recorder, THREADS, futex, require_checks};
@@ -25,6 +26,8 @@ use crate::host::thread;
 use crate::host::tracer::{self, Line, shared};
 use crate::log_writer::LogWriter;
 use crate::machine::{Machine, Next};
+use crate::order::Orderer;
+use crate::order::scheduler::Waiter;
 use crate::{cache, run};
 
 /// In a namespace of its own a process would have other ids than the tracer sees.
@@ -64,6 +67,8 @@ struct Heritage {
     group: Arc<Group>,
     mask: u64,
     signals: ThreadSignals,
+    waiter: Arc<Waiter>,
+    chaos: Option<Box<Chaos>>,
 }
 
 impl Heritage {
@@ -71,7 +76,12 @@ impl Heritage {
         let Self { cloning, line, parent, birth, .. } = self;
         let (thread, tid) = (cloning.child.thread, sys::tid());
         line.record.introduce(Identity { thread, parent, birth, pid: sys::pid(), tid });
-        let mut recorder = Recorder::new(self.machine, LogWriter::new(line, thread), self.group, inbox, self.mask);
+        if birth != Birth::Thread {
+            self.waiter.make_runnable();
+        }
+        let order = Orderer::new(LogWriter::new(line, thread), self.waiter);
+        let mut recorder = Recorder::new(self.machine, order, self.group, inbox, self.mask);
+        recorder.chaos = self.chaos;
         (recorder.signals, recorder.traced) = (self.signals, birth != Birth::Thread);
         if birth == Birth::Fork {
             recorder.mark_inputs_again();
@@ -81,6 +91,7 @@ impl Heritage {
         }
         // Like the kernel, ignore a bad address.
         let _ = cloning.has(linux::CLONE_CHILD_SETTID) && recorder.put(cloning.child_word, &tid);
+        recorder.chaos_at_start();
         run::run(&mut recorder)
     }
 }
@@ -149,7 +160,10 @@ impl Recorder {
             is_first: false,
         };
         let keeps_stack = birth == Birth::Fork || cloning.has(linux::CLONE_VFORK);
+        let waiter = Arc::<Waiter>::default();
         Heritage {
+            chaos: Chaos::new(&waiter, cloning.child.thread.0.into()),
+            waiter,
             cloning,
             machine: self.machine.child(cloning.child.stack, cloning.child.thread_pointer, next),
             line,
@@ -172,7 +186,7 @@ impl Recorder {
     fn spawn_thread(&mut self, heritage: Heritage) -> i64 {
         // The child waits until its id is in place, and the log says that it exists.
         let (cloning, gate) = (heritage.cloning, Arc::new(AtomicU32::new(0)));
-        let opened = gate.clone();
+        let (opened, waiter) = (gate.clone(), heritage.waiter.clone());
         let body = move |inbox| {
             while !spin_until(|| opened.load(Acquire) == 1) {
                 sys::futex_wait(&opened, 0, Scope::Process, None);
@@ -187,6 +201,8 @@ impl Recorder {
             THREADS.fetch_add(1, Release);
             require_checks();
             self.log(&Entry::Spawn(cloning.child));
+            // Its place among the runnable threads must not depend on how long the kernel takes to start it.
+            waiter.make_runnable();
             gate.store(1, Release);
             sys::futex_wake(&gate, 1, Scope::Process);
         }

@@ -10,6 +10,7 @@ use core::sync::atomic::AtomicBool;
 use ditto_format::layout::PAGE;
 use linux_raw_sys::general as linux;
 
+use super::chaos::{self, Chaos};
 use super::descriptors::Streams;
 use super::{Group, Recorder, mapping, signal, syscall};
 use crate::host::inbox::Inbox;
@@ -19,6 +20,7 @@ use crate::host::{guest, sys};
 use crate::log_writer::LogWriter;
 use crate::machine::Machine;
 use crate::mappings::{self, Backing, MAPPINGS, Mapping};
+use crate::order::Orderer;
 
 /// Signals are blocked, and `mask` is the mask that the program was started with.
 pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
@@ -45,8 +47,13 @@ pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
     let mut machine = Machine::default();
     machine.jump(boot.registers);
     let thread = line.record.identity().expect("the tracer introduces the first thread").thread;
-    let mut recorder = Recorder::new(machine, LogWriter::new(line, thread), Arc::new(group), inbox, mask);
-    recorder.traced = true;
+    chaos::begin();
+    let order = Orderer::new(LogWriter::new(line, thread), Arc::default());
+    let chaos = Chaos::new(order.waiter(), thread.0.into());
+    order.waiter().make_runnable();
+    let mut recorder = Recorder::new(machine, order, Arc::new(group), inbox, mask);
+    (recorder.traced, recorder.chaos) = (true, chaos);
+    recorder.entry = Some(boot.server_entry).filter(|&entry| entry != 0);
     crate::run::run(&mut recorder)
 }
 

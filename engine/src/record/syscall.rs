@@ -17,7 +17,9 @@ use linux_raw_sys::{general as linux, prctl};
 use super::Recorder;
 use crate::host::signals::{self, Interrupted};
 use crate::host::sys::{self, error};
+use crate::host::tracer::settings;
 use crate::machine::Next;
+use crate::order::scheduler::Courtesy;
 use crate::run::Driver;
 use crate::syscalls::{self, Handler, Row};
 
@@ -53,14 +55,21 @@ fn read_clock(number: u32, arguments: [u64; 6]) -> i64 {
 
 impl Recorder {
     pub(super) fn make_system_call(&mut self, next: Next) {
-        self.log(&Entry::Call { hash: self.machine.hash() });
         let number = self.machine.get(Gpr::RAX) as u32;
         let arguments =
             [Gpr::RDI, Gpr::RSI, Gpr::RDX, Gpr::R10, Gpr::R8, Gpr::R9].map(|register| self.machine.get(register));
+        let row = syscalls::lookup(number.into());
+        // Other threads cannot tell when memory is mapped or a handler is installed.
+        if self.chaos.is_some()
+            && row.is_some_and(|row| !matches!(row.handler, Handler::Memory | Handler::Signal | Handler::Clock))
+        {
+            self.chaos_at_call(number, arguments[0]);
+        }
+        self.log(&Entry::Call { hash: self.machine.hash() });
         if number == linux::__NR_rt_sigreturn {
             return self.return_from_handler();
         }
-        let outcome = match syscalls::lookup(number.into()) {
+        let outcome = match row {
             Some(row) => self.dispatch(row, number, arguments, next),
             None => Ok(self.unsupported(number)),
         };
@@ -68,6 +77,9 @@ impl Recorder {
         if let Some(result) = self.result_of(outcome) {
             if result == error(EINTR) {
                 self.note_temporary_mask(number, arguments);
+            }
+            if settings().scheduled {
+                self.chaos_after_call(number, arguments, result);
             }
             self.log(&Entry::Return(result));
             self.machine.return_from_call(result, next);
@@ -99,7 +111,8 @@ impl Recorder {
             Handler::ArchPrctl => Ok(self.arch_prctl(arguments[0], arguments[1])),
             Handler::Prctl => self.prctl(row, arguments),
             Handler::Yield => {
-                if !self.give_way(true) {
+                self.chaos_at_yield();
+                if !self.give_way(Courtesy::Always) {
                     self.away(|_| sys::yield_cpu());
                 }
                 Ok(0)

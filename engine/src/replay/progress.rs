@@ -17,7 +17,7 @@ use ditto_format::log::Stamp;
 use ditto_format::shared::{ThreadRecord, waits};
 
 use crate::host::areas;
-use crate::host::lock::{Mutex, spin_until};
+use crate::host::lock::{Mutex, Spinner};
 use crate::host::sys::{self, Scope};
 use crate::host::tracer::{Line, shared};
 use crate::machine::Core;
@@ -153,7 +153,8 @@ impl Progress {
             }
         };
         let mut rounds = 0;
-        let spun = spin_until(|| {
+        static SPINNER: Spinner = Spinner::new();
+        let spun = SPINNER.until(|| {
             rounds += 1;
             if rounds % PATIENCE == 0 {
                 ask();

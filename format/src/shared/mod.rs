@@ -3,6 +3,7 @@
 //! It is a System V segment, so it takes none of the program's descriptors and outlives any process that is killed.
 //! All zeros is a valid state. These structures never reach a trace: tracer and engine come from one build.
 
+pub mod hunt;
 mod queue;
 mod thread;
 
@@ -10,7 +11,10 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 pub use queue::{BUFFER, Queue};
-pub use thread::{Birth, Boot, BootMapping, Calls, Identity, Request, StreamTable, Text, ThreadRecord, activity, log_end, state, waits};
+pub use thread::{
+    Birth, Boot, BootMapping, Calls, Identity, Request, StreamTable, Text, ThreadRecord, activity, log_end, state,
+    waits,
+};
 
 use crate::{Cpu, Granularity, Order, ThreadId, layout};
 
@@ -30,8 +34,10 @@ pub struct Settings {
     pub order: Order,
     pub granularity: Granularity,
     pub cpu: Cpu,
-    /// Slots when recording; the CPUs allowed in replay.
+    /// Seats when recording; the CPUs allowed in replay.
     pub cores: u32,
+    /// Runs follow the plan in `Shared::hunt`.
+    pub scheduled: bool,
     /// Whether the CPUs allowed are so few that spinning for another thread cannot help.
     pub one_cpu: bool,
     /// Whether the kernel lets programs set the `fs` and `gs` bases themselves.
@@ -71,6 +77,7 @@ pub struct Shared {
     pub ending: AtomicBool,
     failure_length: AtomicU32,
     failure: [AtomicU8; Text::CAPACITY],
+    pub hunt: hunt::Hunt,
     records: [ThreadRecord; MAX_THREADS],
     buffers: [queue::Buffers; MAX_THREADS],
     /// The engine as it lies in memory, for each new process to copy.
@@ -82,6 +89,14 @@ const _: () = assert!(size_of::<Shared>() as u64 <= layout::SHARED.end - layout:
 impl Shared {
     pub fn new_thread_id(&self) -> ThreadId {
         ThreadId(self.last_thread.fetch_add(1, Relaxed) + 1)
+    }
+
+    /// Makes ids and output count on from `thread`, for another run. No thread may be running.
+    pub fn rewind(&self, thread: ThreadId) {
+        self.last_thread.store(thread.0, Relaxed);
+        self.output.serial.store(0, Relaxed);
+        self.ending.store(false, SeqCst);
+        self.used_records().iter().for_each(|record| record.state.store(state::FREE, Relaxed));
     }
 
     /// Says why the engine cannot go on. Of several threads, the first is heard.

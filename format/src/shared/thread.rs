@@ -65,6 +65,14 @@ pub struct Calls {
 }
 
 impl Calls {
+    /// What a marker does inline, for when it stops in the engine instead.
+    pub fn note(&self, call: crate::shim::Call, object: u64, caller: u64) {
+        self.counts[usize::from(call.code())].fetch_add(1, Relaxed);
+        self.latest.iter().zip([object, call.code().into()]).for_each(|(cell, value)| cell.store(value, Relaxed));
+        let site = self.sites[object as usize / 8 % self.sites.len()].iter().filter(|_| call.takes_lock());
+        site.zip([object, caller]).for_each(|(cell, value)| cell.store(value, Relaxed));
+    }
+
     /// The return address of the thread's latest call to take the lock at `object`, unless it has been forgotten.
     pub fn site_of(&self, object: u64) -> Option<u64> {
         let [known, site] = &self.sites[object as usize / 8 % self.sites.len()];
@@ -81,6 +89,8 @@ pub enum Birth {
     Thread,
     Fork,
     Vfork,
+    /// The first thread, going on in a fork of a hunt's server.
+    Resumed,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -173,6 +183,8 @@ pub struct Boot {
     pub clocks: [u64; 5],
     /// Whether the environment has options for a sanitizer that the kernel does not know of.
     pub has_sanitizer: bool,
+    /// The program's entry point if it is to become a hunt's server there, and otherwise zero.
+    pub server_entry: u64,
     /// The descriptors that are ditto's standard output or error.
     pub streams: StreamTable,
 }
@@ -226,7 +238,11 @@ unsafe impl Sync for ThreadRecord {}
 impl ThreadRecord {
     pub(super) fn clear(&self) {
         let counters = [&self.clock, &self.position, &self.edges, &self.edge_bytes];
-        counters.into_iter().chain(&self.calls.counts).chain(&self.calls.latest).for_each(|counter| counter.store(0, Relaxed));
+        counters
+            .into_iter()
+            .chain(&self.calls.counts)
+            .chain(&self.calls.latest)
+            .for_each(|counter| counter.store(0, Relaxed));
         self.activity.store(activity::RUNNING, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
         self.waits_for.store(waits::NOTHING, Relaxed);

@@ -146,7 +146,7 @@ impl<'a> Cache<'a> {
         let mut chain = u64::from_le_bytes(processor.memory(entry..entry + 8).try_into().unwrap());
         for pc in [pc, pc + ALIAS].into_iter().take(1 + usize::from(collide)) {
             chain = if self.entries.contains_key(&(pc, Style::Fast)) {
-                self.tables.add(processor, self.rewriter.landing(&mut self.source, pc, self.tables.next, chain))
+                self.tables.add(processor, self.rewriter.landing(pc, self.tables.next, chain))
             } else {
                 self.translate(processor, pc, Style::Fast, Some(chain))
             };

@@ -81,7 +81,7 @@ fn start(identity: Identity) -> ThreadStart {
     let parent = Some(identity.parent).filter(|&parent| parent != ThreadId::default());
     let origin = match identity.birth {
         Birth::Exec if parent.is_none() => Origin::Start,
-        Birth::Exec => Origin::Exec,
+        Birth::Exec | Birth::Resumed => Origin::Exec,
         Birth::Thread => Origin::Thread,
         Birth::Fork => Origin::Fork,
         Birth::Vfork => Origin::Vfork,

@@ -1,0 +1,125 @@
+//! Finds the instructions that share memory.
+//!
+//! While a run is young, a slot is granted only the locations it touches, so each thread's first load and store of each
+//! location reaches the engine. Two of those that conflict make both instructions sites, which later runs stop at.
+
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU32, AtomicU64};
+
+use ditto_format::ThreadId;
+use ditto_format::layout::PAGE;
+use ditto_format::log::Span;
+
+use super::hunt;
+use crate::host::guest;
+use crate::host::tracer::settings;
+use crate::mappings::MAPPINGS;
+use crate::random::Random;
+
+/// A few milliseconds' worth of exact grants. After that only changes of hands are seen, and by the page.
+const CLOSE_LOOKS: u32 = 20_000;
+/// Locations that share a row displace each other, which only loses a conflict.
+const ROWS: usize = 4096;
+
+static LOOKS: AtomicU32 = AtomicU32::new(0);
+
+/// The latest load and store seen of a location.
+struct Row {
+    location: AtomicU64,
+    /// `thread << 48 | pc` of the load, then of the store.
+    accesses: [AtomicU64; 2],
+}
+
+static HISTORY: [Row; ROWS] =
+    [const { Row { location: AtomicU64::new(0), accesses: [const { AtomicU64::new(0) }; 2] } }; ROWS];
+
+pub fn may_look_closely() -> bool {
+    LOOKS.load(Relaxed) < CLOSE_LOOKS && LOOKS.fetch_add(1, Relaxed) < CLOSE_LOOKS
+}
+
+/// The key of the site at `pc`: its place in the page and the code there.
+#[inline]
+pub fn key(pc: u64) -> u64 {
+    let mut code = [0; 8];
+    let length = code.len().min((PAGE - pc % PAGE) as usize);
+    let code = if guest::read(pc, &mut code[..length]) { u64::from_le_bytes(code) } else { 0 };
+    Random::new(code ^ (pc % PAGE) << 52).next() | 1 << 63
+}
+
+/// Whether translated code has to stop at the instruction at `pc`.
+pub fn is_watched(pc: u64) -> bool {
+    settings().scheduled && hunt().find(key(pc)).is_some()
+}
+
+/// The site for something that the program does on purpose.
+pub fn own_site(key: u64) -> Option<u16> {
+    hunt().learn(key).inspect(|&row| hunt().sites[usize::from(row)].is_own.store(true, Relaxed))
+}
+
+/// Makes the instruction at `pc` a site.
+pub fn site_at(key: u64, pc: u64) -> Option<u16> {
+    hunt().find(key).or_else(|| {
+        let row = hunt().learn(key)?;
+        let site = &hunt().sites[usize::from(row)];
+        // The C library and the loader are the code that makes system calls.
+        let code = MAPPINGS.lock().at(pc).map_or(Span::default(), |mapping| mapping.span);
+        site.is_own.store(!SYSTEM_CODE.iter().any(|known| code.range().contains(&known.load(Relaxed))), Relaxed);
+        site.pc.store(pc, Relaxed);
+        Some(row)
+    })
+}
+
+/// Where the process made its first system call, and its latest.
+static SYSTEM_CODE: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
+
+pub fn note_system_call(pc: u64) {
+    SYSTEM_CODE[usize::from(SYSTEM_CODE[0].load(Relaxed) != 0)].store(pc, Relaxed);
+}
+
+fn row(address: u64) -> &'static Row {
+    let location = address / 8;
+    let row = &HISTORY[(location ^ location >> 12) as usize % ROWS];
+    if row.location.swap(location, Relaxed) != location {
+        row.accesses.iter().for_each(|access| access.store(0, Relaxed));
+    }
+    row
+}
+
+/// The thread and instruction of each earlier access that this one conflicts with.
+fn rivals(row: &Row, writes: bool, thread: ThreadId) -> impl Iterator<Item = (u64, u64)> {
+    let earlier =
+        row.accesses[usize::from(!writes)..].iter().map(|access| access.load(Relaxed)).filter(|&access| access != 0);
+    earlier
+        .map(|access| (access >> 48, access << 16 >> 16))
+        .filter(move |&(other, _)| other != u64::from(thread.0 as u16))
+}
+
+pub fn would_conflict(address: u64, writes: bool, thread: ThreadId) -> bool {
+    rivals(row(address), writes, thread).next().is_some()
+}
+
+/// Notes an access that is about to be made, by the instruction at `pc`, which may be a known site.
+pub fn note_access(address: u64, writes: bool, thread: ThreadId, pc: u64, site: Option<u16>) {
+    let row = row(address);
+    for (other, other_pc) in rivals(row, writes, thread) {
+        let (first, second) = (site_at(key(other_pc), other_pc), site.or_else(|| site_at(key(pc), pc)));
+        if let Some((first, second)) = first.zip(second) {
+            hunt().note_pair(first, second);
+            note_meeting([other, thread.0.into(), first.into(), second.into()]);
+        }
+    }
+    row.accesses[usize::from(writes)].store(u64::from(thread.0) << 48 | pc, Relaxed);
+}
+
+/// Notes that `thread` has taken the lock at `address`.
+pub fn note_lock(address: u64, thread: ThreadId) {
+    let previous = row(address).accesses[0].swap(u64::from(thread.0) << 48, Relaxed) >> 48;
+    if previous != 0 && previous != u64::from(thread.0 as u16) {
+        note_meeting([previous, thread.0.into(), address % PAGE, 0]);
+    }
+}
+
+/// A sum does not depend on the order of meetings that have nothing to do with each other.
+fn note_meeting(parts: [u64; 4]) {
+    hunt().interleaving.fetch_add(parts.into_iter().fold(0, |hash, part| Random::new(hash ^ part).next()), Relaxed);
+}

@@ -1,0 +1,73 @@
+//! What each strategy does at a scheduling point.
+
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use ditto_format::shared::hunt::{Plan, Strategy, Target};
+
+use crate::random::Random;
+
+/// Sampling switches threads at about this many of a site's visits, and ever more rarely at the later ones.
+/// So a site that is visited a million times neither drowns the rare ones nor slows the run to a crawl.
+const EAGER_VISITS: u64 = 8;
+
+/// Whether `Strategy::Pair` has seen the visit that it was holding threads for.
+static PAIRED: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delay {
+    /// A new random priority.
+    Redraw,
+    /// The lowest priority.
+    Demote,
+    /// The same, and a moment's grace for threads that are inside the kernel.
+    Hold,
+    Starve,
+}
+
+#[derive(Clone, Copy)]
+pub struct Visit {
+    pub site: Option<u16>,
+    pub bucket: u8,
+    /// Which visit to this site and bucket it is, and which scheduling point of the run, both from 1.
+    pub count: u64,
+    pub step: u64,
+}
+
+impl Visit {
+    fn is(&self, target: &Target) -> bool {
+        match target.site {
+            None => target.visit == self.step,
+            site => (site, target.bucket, target.visit) == (self.site, self.bucket, self.count),
+        }
+    }
+}
+
+pub fn draw(random: &mut Random) -> i64 {
+    (random.next() >> 1) as i64
+}
+
+/// What happens to the running thread before the visit, and after it.
+pub fn decide(plan: &Plan, visit: Visit, random: &mut Random) -> (Option<Delay>, Option<Delay>) {
+    let at_targets = |delay: Delay| {
+        let hit =
+            |after: bool| plan.targets.iter().any(|target| target.after == after && visit.is(target)).then_some(delay);
+        (hit(false), hit(true))
+    };
+    match plan.strategy {
+        Strategy::Parallel => (None, None),
+        Strategy::Sampling => {
+            let eager = random.below(if visit.site.is_some() { visit.count } else { visit.step / 16 }) < EAGER_VISITS;
+            (eager.then_some(Delay::Redraw), (eager && random.one_in(2)).then_some(Delay::Redraw))
+        }
+        Strategy::Pct | Strategy::Hold => at_targets(Delay::Hold),
+        Strategy::Starve => at_targets(Delay::Starve),
+        Strategy::Pair => {
+            let [first, second, _] = &plan.targets;
+            let pairs_now = visit.is(first) && !PAIRED.swap(true, Relaxed);
+            let waits = visit.site == second.site && visit.count >= second.visit && !PAIRED.load(Relaxed);
+            let patient = random.below(visit.count.saturating_sub(second.visit)) < EAGER_VISITS;
+            ((waits && patient).then_some(Delay::Demote), pairs_now.then_some(Delay::Hold))
+        }
+    }
+}

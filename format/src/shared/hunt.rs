@@ -1,0 +1,165 @@
+//! What the tracer and the engine share while runs are scheduled on purpose: the plan, and what runs have taught.
+//!
+//! Contract for `unsafe`: the plan is written only between runs.
+
+#![allow(unsafe_code)]
+
+use core::cell::UnsafeCell;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+pub const MAX_SITES: usize = 4096;
+/// A site's visits are counted apart by a hash of the address, so that a helper's callers can be told apart.
+pub const BUCKETS: usize = 8;
+const MAX_PAIRS: usize = 16384;
+const MAX_FRAGMENTS: usize = 1 << 18;
+/// A table this crowded where a key belongs counts as full.
+const PROBES: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Strategy {
+    /// No schedule: threads run in parallel.
+    #[default]
+    Parallel,
+    /// Partial order sampling: a thread draws a new priority at each scheduling point.
+    Sampling,
+    /// PCT: random priorities, and the running thread drops to the lowest at a few random steps.
+    Pct,
+    /// The thread that makes a chosen visit to a site is held there until the others have passed or blocked.
+    Hold,
+    /// Threads are held at one site until another has been visited, and run right after that.
+    Pair,
+    /// The thread that makes a chosen visit sleeps while others sleep.
+    Starve,
+}
+
+/// A visit to a site.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Target {
+    /// The site's row, or `None` for any scheduling point.
+    pub site: Option<u16>,
+    pub bucket: u8,
+    /// Counted from 1; zero is no visit at all.
+    pub visit: u64,
+    /// The thread stops after the instruction or call instead of before.
+    pub after: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Plan {
+    pub strategy: Strategy,
+    pub seed: u64,
+    pub targets: [Target; 3],
+    /// A thread that is to stop after an access goes on until it holds no lock.
+    pub outside_locks: bool,
+    /// There have been no earlier runs, so the first touch of any location is a scheduling point.
+    pub blind: bool,
+    /// Instructions after which a thread counts as spinning, and drops to the lowest priority.
+    pub patience: u64,
+    /// The longest that `Starve` keeps a thread from running, in processor ticks.
+    pub starvation: u64,
+}
+
+/// An instruction that shares memory, a place that calls the shim, a system call, or the start of a thread.
+#[repr(C)]
+pub struct Site {
+    /// Made of the code there, so that it is the same wherever that is loaded. Zero marks a free row.
+    pub key: AtomicU64,
+    /// For an instruction: where it was when it was found.
+    pub pc: AtomicU64,
+    /// Whether it is the program's own, as opposed to its C library's.
+    pub is_own: AtomicBool,
+    /// In the current run.
+    pub visits: [AtomicU32; BUCKETS],
+}
+
+#[repr(C)]
+pub struct Hunt {
+    plan: UnsafeCell<Plan>,
+    /// Set by the tracer when a run takes too long: from then on threads run freely.
+    pub relented: AtomicBool,
+    /// Scheduling points in the current run.
+    pub steps: AtomicU64,
+    /// A hash of the order in which threads met in the current run.
+    pub interleaving: AtomicU64,
+    /// The longest wait in a system call in the current run, in processor ticks.
+    pub longest_wait: AtomicU64,
+    pub sites: [Site; MAX_SITES],
+    /// `first << 16 | second`, plus one, for sites whose accesses have conflicted in that order.
+    pub pairs: [AtomicU32; MAX_PAIRS],
+
+    /// One of `server`.
+    pub server: AtomicU32,
+    /// The process that the server has forked for the current run.
+    pub child: AtomicU32,
+    /// What the current run had to translate, for the server to do ahead of the next.
+    pub fragment_count: AtomicU32,
+    pub fragments: [AtomicU64; MAX_FRAGMENTS],
+}
+
+/// Values of `Hunt::server`, a futex. The server is a process that has loaded the program and forks for each run.
+pub mod server {
+    pub const NONE: u32 = 0;
+    pub const READY: u32 = 1;
+    pub const GO: u32 = 2;
+}
+
+// SAFETY: see the module's contract.
+unsafe impl Sync for Hunt {}
+
+/// The rows in which to look for `key`.
+fn probes(key: u64, rows: usize) -> impl Iterator<Item = usize> {
+    let start = (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize;
+    (start..start + PROBES).map(move |row| row % rows)
+}
+
+impl Hunt {
+    pub fn plan(&self) -> Plan {
+        // SAFETY: see the module's contract.
+        unsafe { self.plan.get().read() }
+    }
+
+    /// Prepares for a run.
+    ///
+    /// # Safety
+    /// No run may be under way.
+    pub unsafe fn begin(&self, plan: Plan) {
+        // SAFETY: as the caller promises.
+        unsafe { self.plan.get().write(plan) };
+        self.relented.store(false, Relaxed);
+        [&self.steps, &self.interleaving, &self.longest_wait].into_iter().for_each(|total| total.store(0, Relaxed));
+        self.known_sites().flat_map(|(_, site)| &site.visits).for_each(|visits| visits.store(0, Relaxed));
+    }
+
+    pub fn known_sites(&self) -> impl Iterator<Item = (u16, &Site)> {
+        (0..).zip(&self.sites).filter(|(_, site)| site.key.load(Relaxed) != 0)
+    }
+
+    #[inline]
+    pub fn find(&self, key: u64) -> Option<u16> {
+        let mut keys = probes(key, MAX_SITES).map(|row| (row as u16, self.sites[row].key.load(Relaxed)));
+        keys.find(|&(_, known)| known == key || known == 0).filter(|&(_, known)| known == key).map(|(row, _)| row)
+    }
+
+    /// The row for `key`, which must not be zero. `None` if the table is full.
+    pub fn learn(&self, key: u64) -> Option<u16> {
+        let claims = |&row: &usize| {
+            self.sites[row].key.compare_exchange(0, key, Relaxed, Relaxed).map_or_else(|known| known == key, |_| true)
+        };
+        self.find(key).or_else(|| probes(key, MAX_SITES).find(claims).map(|row| row as u16))
+    }
+
+    pub fn note_pair(&self, first: u16, second: u16) {
+        let pair = (u32::from(first) << 16 | u32::from(second)) + 1;
+        let mut cells = probes(pair.into(), MAX_PAIRS).map(|row| &self.pairs[row]);
+        cells.any(|cell| cell.load(Relaxed) == pair || cell.compare_exchange(0, pair, Relaxed, Relaxed).is_ok());
+    }
+
+    pub fn known_pairs(&self) -> impl Iterator<Item = (u16, u16)> {
+        self.pairs
+            .iter()
+            .filter_map(|cell| cell.load(Relaxed).checked_sub(1))
+            .map(|pair| ((pair >> 16) as u16, pair as u16))
+    }
+}
