@@ -7,6 +7,7 @@ mod error;
 mod process;
 mod record;
 mod replay;
+pub mod symbols;
 pub mod trace;
 
 pub use ditto_format::{Cpu, Granularity, Order, shim};
