@@ -84,7 +84,7 @@ pub trait Program {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Marking {
-    /// Counts the call in `context::Calls` and makes it the latest. With `site`, it also notes where it was made.
+    /// Counts the call in `context::Calls` and makes it the latest. With `site`, it only notes where it was made.
     Note { call: u8, site: bool },
     /// Leaves with `Trap::Marker`.
     Trap,

@@ -79,8 +79,10 @@ impl Program for Source<'_> {
 
     fn marker(&mut self, displacement: u32) -> Option<Marking> {
         let Marker { call, phase } = Marker::from_displacement(displacement)?;
-        let noted = phase == Phase::Before && !tracer::settings().replaying;
-        noted.then(|| Marking::Note { call: call.code(), site: call.takes_lock() })
+        // A site is noted afterwards, so that a thread which waits for its own lock still knows where it took it.
+        let site = phase == Phase::After;
+        let noted = (!site || call.takes_lock()) && !tracer::settings().replaying;
+        noted.then(|| Marking::Note { call: call.code(), site })
     }
 }
 

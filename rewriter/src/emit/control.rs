@@ -89,10 +89,11 @@ impl Emitter<'_> {
         let field = |offset: usize| Memory::at(SCRATCH, offset as i32);
         self.held = Held::Nothing;
         code.load(SCRATCH, calls);
-        code.increment(field(offset_of!(Calls, counts) + 8 * usize::from(call)));
-        code.store(field(offset_of!(Calls, latest)), Gpr::RDI);
-        code.store_byte(field(offset_of!(Calls, latest) + 8), call);
-        if site {
+        if !site {
+            code.increment(field(offset_of!(Calls, counts) + 8 * usize::from(call)));
+            code.store(field(offset_of!(Calls, latest)), Gpr::RDI);
+            code.store_byte(field(offset_of!(Calls, latest) + 8), call);
+        } else {
             code.lea32(SCRATCH, Memory { index: Some((Gpr::RDI, 0)), ..Memory::at(Gpr::RDI, 0) });
             code.and32(SCRATCH, 16 * (SITES as u32 - 1));
             code.add(SCRATCH, calls);

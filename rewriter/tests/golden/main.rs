@@ -71,7 +71,8 @@ impl Program for Input<'_> {
     }
 
     fn marker(&mut self, displacement: u32) -> Option<Marking> {
-        (displacement >> 8 == 0xd177).then_some(Marking::Note { call: displacement as u8, site: true })
+        (displacement >> 8 == 0xd177)
+            .then_some(Marking::Note { call: displacement as u8, site: displacement as u8 == 0 })
     }
 }
 
