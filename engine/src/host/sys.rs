@@ -178,3 +178,11 @@ pub fn close(descriptor: u32) {
     // SAFETY: the call takes no pointer.
     unsafe { call(linux::__NR_close, [descriptor.into()]) };
 }
+
+/// Whether the process's real-time interval timer is running.
+pub fn has_alarm() -> bool {
+    let mut timer = [0_u64; 4];
+    // SAFETY: the kernel writes one `itimerval`, which is four words.
+    unsafe { call(linux::__NR_getitimer, [linux::ITIMER_REAL.into(), address(&raw mut timer)]) };
+    timer[2..] != [0, 0]
+}

@@ -13,7 +13,7 @@ use linux_raw_sys::general as linux;
 
 use super::spawn::BORROWERS;
 use super::syscall::Outcome;
-use super::{Recorder, THREADS};
+use super::{Recorder, THREADS, futex};
 use crate::host::inbox::{FAULTS, bit};
 use crate::host::signals::{self, Action};
 use crate::host::{sys, thread, tracer};
@@ -37,8 +37,9 @@ impl Recorder {
         THREADS.fetch_sub(1, Release);
         // SAFETY: nothing uses the recorder after this; the frames that refer to it are never returned to.
         unsafe { core::ptr::drop_in_place(self) };
+        let leaves_standstill = futex::note_standstill();
         line.hang_up();
-        if line.index % RECORDS_PER_RING == RECORDS_PER_RING - 1 {
+        if leaves_standstill || line.index % RECORDS_PER_RING == RECORDS_PER_RING - 1 {
             tracer::ring();
         }
         thread::exit(status)

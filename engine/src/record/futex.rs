@@ -14,10 +14,10 @@ use linux_raw_sys::errno::{EAGAIN, EDEADLK, EFAULT, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
 use super::syscall::Outcome;
-use super::{Recorder, mirror};
+use super::{Recorder, THREADS, mirror};
 use crate::host::lock::{Mutex, MutexGuard};
 use crate::host::sys::{self, error};
-use crate::host::{guest, lock};
+use crate::host::{guest, lock, tracer};
 use crate::order::scheduler::{self, Waiter};
 
 pub const ANYONE: u32 = linux::FUTEX_BITSET_MATCH_ANY;
@@ -50,6 +50,16 @@ impl Queues {
         matching.take(count as usize).map(|(_, sleeper)| sleeper).collect()
     }
 
+    /// If no thread is left to wake the sleepers, notes whether an alarm will. Returns whether the tracer wants to know.
+    fn note_standstill(&self) -> bool {
+        if self.sleepers.is_empty() || self.sleepers.len() < THREADS.load(Relaxed) {
+            return false;
+        }
+        let has_alarm = sys::has_alarm();
+        self.sleepers.values().for_each(|sleeper| sleeper.record.has_alarm.store(has_alarm, Relaxed));
+        tracer::settings().ends_when_stuck
+    }
+
     /// Takes a thread out again, unless it has been woken.
     fn withdraw(&mut self, key: Key, waiter: &Arc<Waiter>) -> bool {
         let requeued = |_: &Key, sleeper: &mut Sleeper| Arc::ptr_eq(&sleeper.waiter, waiter);
@@ -70,6 +80,11 @@ pub fn wake(address: u64, count: u32, bits: u32) -> i64 {
     // Like the kernel, wake one thread even when asked for none.
     let sleepers = QUEUES.lock().take(address, (count as i32).max(1) as u32, bits);
     rouse(sleepers)
+}
+
+/// For a thread that is ending: see `Queues::note_standstill`.
+pub fn note_standstill() -> bool {
+    QUEUES.lock().note_standstill()
 }
 
 /// Runs `fork` while no thread is inside the queues. If it returns zero, this is a child in which nobody sleeps.
@@ -171,8 +186,12 @@ impl Recorder {
         let record = self.order.log.line.record;
         self.show(if deadline.time.is_some() { activity::IN_CALL } else { activity::ASLEEP });
         let key = queues.add(address, Sleeper { waiter: waiter.clone(), bits, record });
+        let rings = deadline.time.is_none() && queues.note_standstill();
         drop(queues);
         self.order.leave();
+        if rings {
+            tracer::ring();
+        }
         // With a CPU to spare, a short wait is cheaper spun than slept.
         lock::spin_until(|| waiter.is_granted() || scheduler::is_busy() || self.inbox.needs_attention());
         let mut outcome = Ok(0);

@@ -37,6 +37,8 @@ pub struct Settings {
     /// Whether the kernel lets programs set the `fs` and `gs` bases themselves.
     pub base_instructions: bool,
     pub tracer: u32,
+    /// Whether the tracer wants to hear at once that all threads of a process are asleep.
+    pub ends_when_stuck: bool,
     /// The device and inode of standard output and error, unless they are closed or `/dev/null`.
     pub stream_files: [Option<(u64, u64)>; 2],
     /// In replay: the descriptor that holds the unpacked files.

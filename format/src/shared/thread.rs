@@ -65,7 +65,7 @@ pub struct Calls {
 }
 
 impl Calls {
-    /// The return address of the thread's latest call to take the lock at `object`, unless it has been forgotten.
+    /// The return address of the thread's latest finished call to take the lock at `object`, unless it has been forgotten.
     pub fn site_of(&self, object: u64) -> Option<u64> {
         let [known, site] = &self.sites[object as usize / 8 % self.sites.len()];
         (known.load(Relaxed) == object).then(|| site.load(Relaxed))
@@ -205,6 +205,8 @@ pub struct ThreadRecord {
     /// One of `activity`. Unless it is `RUNNING`, the `Registers` at `registers` in the thread's process are exact.
     pub activity: AtomicU32,
     pub registers: AtomicU64,
+    /// Once all threads of the process are asleep: whether `alarm` or `setitimer` is going to signal it.
+    pub has_alarm: AtomicBool,
 
     pub log_end: AtomicU32,
     /// Once the log has ended: the clock at which the replayed thread stops.
@@ -228,6 +230,7 @@ impl ThreadRecord {
         let counters = [&self.clock, &self.position, &self.edges, &self.edge_bytes];
         counters.into_iter().chain(&self.calls.counts).chain(&self.calls.latest).for_each(|counter| counter.store(0, Relaxed));
         self.activity.store(activity::RUNNING, Relaxed);
+        self.has_alarm.store(false, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
         self.waits_for.store(waits::NOTHING, Relaxed);
         self.asking.store(false, Relaxed);
