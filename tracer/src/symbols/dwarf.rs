@@ -11,6 +11,9 @@ use super::module::Elf;
 /// A damaged file may claim any size for a compressed section.
 const MAX_UNPACKED: usize = 2 << 30;
 
+/// glibc defines `abort` as `__GI_abort`.
+const GLIBC_ALIAS: &str = "__GI_";
+
 pub struct Dwarf(addr2line::Context<EndianArcSlice<LittleEndian>>);
 
 impl Dwarf {
@@ -33,7 +36,9 @@ impl Dwarf {
         }
         let Ok(mut found) = self.0.find_frames(place.address).skip_all_loads() else { return Vec::new() };
         let frames = std::iter::from_fn(|| found.next().ok().flatten()).map(|frame| Frame {
-            function: frame.function.and_then(|name| Some(name.demangle().ok()?.into_owned())),
+            function: frame
+                .function
+                .and_then(|name| Some(name.demangle().ok()?.trim_start_matches(GLIBC_ALIAS).into())),
             file: frame.location.as_ref().and_then(|location| location.file).map(String::from),
             line: frame.location.and_then(|location| location.line),
             inlined: true,

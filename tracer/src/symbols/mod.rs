@@ -15,12 +15,13 @@ use std::path::{Path, PathBuf};
 
 use ditto_format::FileId;
 use ditto_format::log::FileOffset;
+use serde::{Serialize, Serializer};
 
 use crate::trace::Trace;
 pub use module::Module;
 
 /// One function at a place in the code. Its text comes from the program, so it must be escaped before it is shown.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
 pub struct Frame {
     /// Demangled.
     pub function: Option<String>,
@@ -28,10 +29,15 @@ pub struct Frame {
     pub line: Option<u32>,
     /// Whether the function was inlined into that of the next frame.
     pub inlined: bool,
-    /// The executable or library, by the path that it had when it was recorded.
+    /// The executable or library, by the path that it had when it was recorded. Empty for generated code.
+    #[serde(serialize_with = "lossy")]
     pub module: PathBuf,
     /// The address as `objdump` and `addr2line` know it, or the file offset if the module cannot be read.
     pub address: u64,
+}
+
+fn lossy<S: Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&path.to_string_lossy())
 }
 
 /// `function at file:line`, `function in module`, or `module+address`.
@@ -42,6 +48,7 @@ impl fmt::Display for Frame {
             (Some(function), Some(file)) => write!(formatter, "{function} at {file}")?,
             (None, Some(file)) => write!(formatter, "{module}+{:#x} at {file}", self.address)?,
             (Some(function), None) => return write!(formatter, "{function} in {module}"),
+            (None, None) if self.module.as_os_str().is_empty() => return write!(formatter, "{:#x}", self.address),
             (None, None) => return write!(formatter, "{module}+{:#x}", self.address),
         }
         self.line.map_or(Ok(()), |line| write!(formatter, ":{line}"))

@@ -1,0 +1,104 @@
+//! Gathers what a report needs while recording: notes crashes, ends deadlocks, and sees where halted threads stand.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use ditto_format::shared::ThreadRecord;
+
+use super::Recording;
+use crate::report::live::{self, Stuck, Tables, Thread, Watch};
+use crate::trace::{Cause, Outcome, Standing, TraceWriter};
+
+/// Crashes of processes other than the first that a trace keeps. Test suites provoke many on purpose.
+const CRASHES_KEPT: usize = 4;
+/// Signals that are a process's own failure. The others, like `SIGPIPE` and `SIGTERM`, are routine in a build.
+const CRASHES: [i32; 10] = {
+    use libc::*;
+    [SIGILL, SIGTRAP, SIGABRT, SIGBUS, SIGFPE, SIGSEGV, SIGSYS, SIGXCPU, SIGXFSZ, SIGALRM]
+};
+/// Threads halt within microseconds of getting a CPU, which on a busy machine can take this long.
+const HALT_GRACE: Duration = Duration::from_secs(2);
+/// When to look again at threads that are about to stand still.
+const SOON: Duration = Duration::from_micros(250);
+
+#[derive(Default)]
+pub struct Findings {
+    watch: Watch,
+    tables: Tables,
+    crashes: VecDeque<Standing>,
+    first_process: Vec<Standing>,
+    /// The processes that have a cycle of waits.
+    deadlocked: Vec<u32>,
+    halted: Option<Vec<Standing>>,
+}
+
+impl Findings {
+    /// Returns whether ditto itself ended the run.
+    pub fn store(self, writer: &mut TraceWriter) -> bool {
+        let was_halted = self.halted.is_some();
+        let all = self.crashes.into_iter().chain(self.first_process).chain(self.halted.unwrap_or_default());
+        all.for_each(|standing| writer.standing(standing));
+        was_halted
+    }
+}
+
+impl Recording<'_> {
+    /// The thread is about to end its process, by `signal` or with a status other than 0.
+    pub(super) fn note_failure(&mut self, record: &ThreadRecord, signal: Option<u8>) {
+        let (Some(thread), findings) = (Thread::of(record), &mut self.findings) else { return };
+        let cause = signal.map_or(Cause::Exit, Cause::Signal);
+        let mut capture = || live::capture(&[thread], cause, &self.writer, &mut findings.tables);
+        if self.ending.is_root(thread.identity.pid) {
+            findings.first_process = capture();
+        } else if signal.is_some_and(|signal| CRASHES.contains(&signal.into())) {
+            findings.crashes.extend(capture());
+            findings.crashes.drain(..findings.crashes.len().saturating_sub(CRASHES_KEPT));
+        }
+    }
+
+    /// Looks for a deadlock, or takes a halt one step on. Returns when it next has something to do.
+    pub(super) fn watch(&mut self, is_regular_look: bool) -> Option<Instant> {
+        if self.ending.is_killing() {
+            return None;
+        }
+        if self.ending.halting().is_none() {
+            let findings = &mut self.findings;
+            let stuck = match self.segment.settings.ends_when_stuck {
+                true => findings.watch.is_stuck(self.segment),
+                false => Stuck::No,
+            };
+            if is_regular_look && stuck != Stuck::Yes {
+                findings.deadlocked = findings.watch.find_cycles(self.segment);
+            }
+            if stuck == Stuck::Yes || !findings.deadlocked.is_empty() {
+                self.ending.halt(Outcome::Deadlock);
+            } else if stuck == Stuck::No {
+                return None;
+            }
+        }
+        if let Some((outcome, since)) = self.ending.halting() {
+            let cause = if outcome == Outcome::Deadlock { Cause::Deadlock } else { Cause::Timeout };
+            self.segment.ending.store(true, SeqCst);
+            self.findings.halted = self.capture_halted(cause, since.elapsed() > HALT_GRACE);
+            if self.findings.halted.is_some() {
+                self.ending.kill();
+                return Some(Instant::now());
+            }
+        }
+        Some(Instant::now() + SOON)
+    }
+
+    /// Where the threads stand. `None` while some still move, unless `regardless`.
+    fn capture_halted(&mut self, cause: Cause, regardless: bool) -> Option<Vec<Standing>> {
+        let Findings { deadlocked, tables, .. } = &mut self.findings;
+        let mut processes = live::processes(self.segment);
+        processes.retain(|threads| deadlocked.is_empty() || deadlocked.contains(&threads[0].identity.pid));
+        if !regardless && processes.iter().flatten().any(Thread::is_running) {
+            return None;
+        }
+        let all: Vec<_> =
+            processes.iter().flat_map(|threads| live::capture(threads, cause, &self.writer, tables)).collect();
+        (regardless || all.iter().all(|standing| !standing.stack.is_empty())).then_some(all)
+    }
+}

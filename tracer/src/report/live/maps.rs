@@ -1,0 +1,83 @@
+//! Turns a process's addresses into places in the trace's embedded files.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use ditto_format::FileId;
+
+use super::Thread;
+use crate::trace::{Place, TraceWriter};
+
+/// A line of `/proc/PID/maps`.
+pub struct Area {
+    pub range: Range<u64>,
+    pub offset: u64,
+    pub inode: u64,
+    pub file: Option<FileId>,
+    pub path: PathBuf,
+}
+
+impl Area {
+    fn parse(line: &[u8], writer: &TraceWriter) -> Option<Self> {
+        let mut fields = line.splitn(6, |&byte| byte == b' ');
+        let mut text = || str::from_utf8(fields.next()?).ok();
+        let number = |digits| u64::from_str_radix(digits, 16).ok();
+        let (range, _, offset, device) = (text()?.split_once('-')?, text()?, text()?, text()?.split_once(':')?);
+        let (device, inode) =
+            (libc::makedev(number(device.0)? as u32, number(device.1)? as u32), text()?.parse().ok()?);
+        Some(Self {
+            range: number(range.0)?..number(range.1)?,
+            offset: number(offset)?,
+            inode,
+            file: (inode != 0).then(|| writer.embedded(device, inode)).flatten(),
+            path: OsStr::from_bytes(fields.next().unwrap_or_default().trim_ascii_start()).into(),
+        })
+    }
+
+    pub fn is_shim(&self) -> bool {
+        self.path.as_os_str().as_bytes().starts_with(b"/memfd:ditto-shim")
+    }
+}
+
+pub struct Maps(Vec<Area>);
+
+impl Maps {
+    pub fn of(threads: &[Thread], writer: &TraceWriter) -> Self {
+        let text = threads.iter().find_map(|thread| fs::read(thread.proc_file("maps")).ok()).unwrap_or_default();
+        Self(text.split(|&byte| byte == b'\n').filter_map(|line| Area::parse(line, writer)).collect())
+    }
+
+    /// The areas up to and including the one that holds `address`.
+    fn up_to(&self, address: u64) -> Option<&[Area]> {
+        let areas = &self.0[..self.0.partition_point(|area| area.range.start <= address)];
+        areas.last()?.range.contains(&address).then_some(areas)
+    }
+
+    pub fn area(&self, address: u64) -> Option<&Area> {
+        self.up_to(address)?.last()
+    }
+
+    pub fn code(&self, address: u64) -> Place {
+        match self.area(address).filter(|area| area.file.is_some()) {
+            Some(area) => Place { file: area.file, offset: area.offset + (address - area.range.start) },
+            None => Place { file: None, offset: address },
+        }
+    }
+
+    /// The module that `address` may be a variable of, and the distance from its start.
+    pub fn data(&self, address: u64) -> Place {
+        let areas = match self.up_to(address).unwrap_or_default() {
+            // Most of `.bss` is anonymous memory right behind the file.
+            areas @ [.., before, last] if last.inode == 0 && before.range.end == last.range.start => {
+                &areas[..areas.len() - 1]
+            }
+            areas => areas,
+        };
+        let file = areas.last().and_then(|area| area.file);
+        let first = areas.iter().rev().take_while(|area| file.is_some() && area.file == file).last();
+        first.map_or(Place::default(), |first| Place { file, offset: address - first.range.start })
+    }
+}
