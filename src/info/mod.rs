@@ -17,7 +17,7 @@ Examples:
   ditto info
   ditto info check.dt --json | jq .outcome";
 
-/// Show a trace's command, outcome, threads and checkpoints, and what takes up its bytes
+/// Show a trace's command, outcome, failure report, threads and checkpoints, and what takes up its bytes
 #[derive(Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Arguments {
@@ -31,8 +31,9 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8, Error> {
-    let trace = Trace::open(&arguments.trace)?;
-    let report = Report::new(&trace);
+    let mut trace = Trace::open(&arguments.trace)?;
+    let failure = ditto_tracer::report::Report::of(&mut trace);
+    let report = Report { failure, ..Report::new(&trace) };
     output::print(&if arguments.json { json(&report)? } else { text::render(&report) })?;
     Ok(0)
 }

@@ -1,5 +1,6 @@
 //! Lays the report out for people.
 
+use ditto_tracer::report::Style;
 use nix::sys::signal::Signal;
 
 use super::report::{Report, Thread};
@@ -9,7 +10,10 @@ use crate::output::quote;
 const FILES_SHOWN: usize = 8;
 
 pub fn render(report: &Report) -> String {
-    [summary(report), threads(report), checkpoints(report), sizes(report)].join("\n")
+    let failure = report.failure.as_ref().filter(|failure| !failure.stacks.is_empty());
+    let failure = failure.map(|failure| failure.text(Style::of(&std::io::stdout())));
+    let sections = [summary(report)].into_iter().chain(failure);
+    sections.chain([threads(report), checkpoints(report), sizes(report)]).collect::<Vec<_>>().join("\n")
 }
 
 fn summary(report: &Report) -> String {

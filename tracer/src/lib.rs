@@ -7,6 +7,7 @@ mod error;
 mod process;
 mod record;
 mod replay;
+pub mod report;
 pub mod symbols;
 pub mod trace;
 

@@ -44,6 +44,8 @@ pub struct Ending {
     impatient: bool,
     /// The signal by which ditto stops too, once the program has.
     suspending: Option<i32>,
+    /// Why and since when ditto is ending the run. Its threads are halted and looked at before they are killed.
+    halting: Option<(Outcome, Instant)>,
     killing_since: Option<Instant>,
     /// Since when a `vfork` child has been in the memory of a process that is gone.
     stranded_since: Option<Instant>,
@@ -59,6 +61,7 @@ impl Ending {
             root_is_gone: false,
             impatient: false,
             suspending: None,
+            halting: None,
             killing_since: None,
             stranded_since: None,
         }
@@ -74,6 +77,27 @@ impl Ending {
             self.outcome = Some(Err(error));
         }
         self.killing_since.get_or_insert_with(Instant::now);
+    }
+
+    pub fn halt(&mut self, outcome: Outcome) {
+        self.outcome.get_or_insert(Ok(outcome));
+        self.halting.get_or_insert((outcome, Instant::now()));
+    }
+
+    pub fn halting(&self) -> Option<(Outcome, Instant)> {
+        self.halting
+    }
+
+    pub fn kill(&mut self) {
+        self.killing_since.get_or_insert_with(Instant::now);
+    }
+
+    pub fn is_killing(&self) -> bool {
+        self.killing_since.is_some()
+    }
+
+    pub fn is_root(&self, pid: u32) -> bool {
+        pid == self.root && !self.root_is_gone
     }
 
     pub fn note_death(&mut self, pid: u32, outcome: Outcome) {
@@ -109,9 +133,7 @@ impl Ending {
         }
         let now = Instant::now();
         if self.deadline.take_if(|deadline| now >= *deadline).is_some() {
-            crate::say("the time limit is reached, so the run is ended");
-            self.outcome.get_or_insert(Ok(Outcome::Timeout));
-            self.killing_since.get_or_insert(now);
+            self.halt(Outcome::Timeout);
         }
         if self.impatient && self.root_is_gone {
             self.killing_since.get_or_insert(now);

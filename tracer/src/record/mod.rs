@@ -6,6 +6,7 @@ mod executable;
 mod logs;
 mod start_stack;
 mod vdso;
+mod watch;
 
 use std::collections::HashSet;
 use std::ffi::OsString;
@@ -50,15 +51,19 @@ pub struct RecordOptions {
     pub timeout: Option<Duration>,
     /// Leave no trace if the program exits with status 0.
     pub keep_only_failure: bool,
+    /// End the run as a deadlock as soon as every thread waits and nothing could wake one, cycle of locks or not.
+    pub ends_when_stuck: bool,
+    /// Do not print the report on a deadlock or a time-out.
+    pub omits_report: bool,
 }
 
 /// Runs the program and everything it starts, and writes the trace. Only one recording or replay may run at a time.
 pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
-    let RecordOptions { order, granularity, cpu, .. } = *options;
+    let RecordOptions { order, granularity, cpu, ends_when_stuck, .. } = *options;
     let machine = machine_settings();
     let cores = options.cores.unwrap_or(machine.cores).clamp(1, ditto_format::shared::MAX_SLOTS as u32);
     let stream_files = [file_identity(io::stdout()), file_identity(io::stderr())];
-    let segment = Segment::new(Settings { order, granularity, cpu, cores, stream_files, ..machine })?;
+    let segment = Segment::new(Settings { order, granularity, cpu, cores, stream_files, ends_when_stuck, ..machine })?;
     let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
     let mut shim = File::from(memfd_create("ditto-shim", MFdFlags::MFD_CLOEXEC).to("make a file in memory")?);
     shim.write_all(loader::SHIM).to("store the shim in memory")?;
@@ -84,16 +89,27 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
         clock_offsets: None,
         features: 0,
         has_run: false,
+        findings: Default::default(),
     };
     recording.supervise(&mut wakeups);
 
-    let Recording { writer, ending, has_run, .. } = recording;
+    let Recording { mut writer, ending, has_run, findings, .. } = recording;
+    let was_halted = findings.store(&mut writer);
     match ending.outcome() {
         Ok(Outcome::Exited(0)) if options.keep_only_failure => {
+            if was_halted && !options.omits_report {
+                crate::say("processes that outlived the program were ended");
+            }
             writer.discard();
             Ok(Outcome::Exited(0))
         }
-        Ok(outcome) => Ok(writer.finish(outcome).map(|()| outcome)?),
+        Ok(outcome) => {
+            writer.finish(outcome)?;
+            if (was_halted || matches!(outcome, Outcome::Timeout | Outcome::Deadlock)) && !options.omits_report {
+                crate::report::announce_recorded(&options.output, outcome);
+            }
+            Ok(outcome)
+        }
         // Otherwise the writer is dropped, and leaves what there is as a truncated trace.
         Err(error) if !has_run => {
             writer.discard();
@@ -114,6 +130,7 @@ struct Recording<'a> {
     /// The rows of `FEATURES` that the trace lists.
     features: u64,
     has_run: bool,
+    findings: watch::Findings,
 }
 
 impl Recording<'_> {
@@ -141,6 +158,7 @@ impl Recording<'_> {
                 next_flush = Instant::now() + FLUSH_INTERVAL;
             }
             let soon = self.ending.attend(wakeups, self.segment, &self.logs);
+            let soon = self.watch(flush).or(soon);
             wakeups.wait(soon.unwrap_or(next_flush).min(next_flush).saturating_duration_since(Instant::now()));
         }
     }
@@ -265,7 +283,10 @@ impl Recording<'_> {
                     self.notice(String::from_utf8_lossy(text.bytes()).into_owned());
                     Some(0)
                 }
-                Request::Failing { .. } => Some(0),
+                Request::Failing { signal } => {
+                    self.note_failure(record, signal);
+                    Some(0)
+                }
                 Request::Unpack(_) | Request::Admit | Request::Diverged { .. } => None,
             };
             segment::answer(record, reply.unwrap_or(Request::REFUSED));

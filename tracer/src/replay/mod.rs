@@ -39,6 +39,9 @@ pub fn replay(path: &Path) -> Result<Outcome, Error> {
         Replay { segment: &segment, trace, files, feeds, starting, ended, processes, admitted: PROCESSES_AT_ONCE };
     let result = replay.supervise(&mut wakeups);
     replay.kill_all(&mut wakeups);
+    if result.is_ok() {
+        crate::report::announce(&mut replay.trace);
+    }
     match result {
         // Whoever was reading the output has had enough, and a shell says nothing of that either.
         Err(Error::ReplayKilled(libc::SIGPIPE)) => Ok(Outcome::Signalled(libc::SIGPIPE as u8)),
@@ -196,8 +199,8 @@ impl Replay<'_> {
     }
 
     fn describe(&mut self, pc: u64, source: Option<FileOffset>) -> String {
-        match source.and_then(|source| Some((self.trace.file(source.file)?, source.offset))) {
-            Some((file, offset)) => format!("{}+{offset:#x}", file.path.display()),
+        match source {
+            Some(source) => crate::report::describe(&mut self.trace, source),
             None => format!("code at {pc:#x}"),
         }
     }

@@ -11,6 +11,7 @@ use super::contents::{Header, Outcome, ThreadEnd, ThreadStart};
 use super::error::Flaw;
 use super::limits;
 use super::record::Record;
+use super::standing::Standing;
 use super::wire::FieldReader;
 
 /// A thread, as far as the trace has it.
@@ -89,6 +90,7 @@ pub(super) struct Index {
     pub files: BTreeMap<FileId, FileIndex>,
     pub checkpoints: BTreeMap<ThreadId, CheckpointIndex>,
     pub features: Vec<String>,
+    pub standings: Vec<Standing>,
     pub end: Option<(Outcome, Duration)>,
     open_files: BTreeMap<FileId, Pieces>,
     open_checkpoints: BTreeMap<ThreadId, Pieces>,
@@ -163,6 +165,10 @@ impl Index {
                 let count = self.features.len() + names.len();
                 Flaw::check_limit("the number of features", count as u64, limits::FEATURES as u64)?;
                 self.features.extend(names);
+            }
+            Record::Standing(standing) => {
+                check_count(self.standings.len())?;
+                self.standings.push(*standing);
             }
             Record::End { outcome, duration } => self.end = Some((outcome, duration)),
         }

@@ -21,5 +21,8 @@ pub const PIECES: usize = 1 << 27;
 /// Words of the command. Linux's 6 MiB hold fewer, since each takes a pointer too.
 pub const ARGUMENTS: usize = 1 << 20;
 
+/// Frames of a stack in a report.
+pub const STACK: usize = 256;
+
 /// Names of processor features in a trace.
 pub const FEATURES: usize = 4096;

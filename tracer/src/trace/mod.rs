@@ -13,6 +13,7 @@ mod packer;
 mod queue;
 mod reader;
 mod record;
+mod standing;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -23,4 +24,5 @@ pub use contents::{Checkpoint, Header, LogPiece, Origin, Outcome, ThreadEnd, Thr
 pub use error::{ReadError, WriteError};
 pub use index::{CheckpointIndex, FileIndex, ThreadIndex};
 pub use reader::Trace;
+pub use standing::{Activity, Cause, Holder, Place, Standing, Wait, WaitKind};
 pub use writer::TraceWriter;

@@ -12,6 +12,7 @@ use super::chunk::{self, ChunkReader, FORMAT_VERSION, MAGIC, PREAMBLE_SIZE};
 use super::contents::{Checkpoint, Header, Outcome};
 use super::error::{Flaw, ReadError};
 use super::index::{CheckpointIndex, Extent, FileIndex, Index, ThreadIndex};
+use super::standing::Standing;
 
 /// A trace, up to its last whole chunk.
 pub struct Trace {
@@ -109,6 +110,16 @@ impl Trace {
     /// The processor features that the run used.
     pub fn features(&self) -> &[String] {
         &self.index.features
+    }
+
+    /// Where threads stood when they failed, or when ditto ended the run.
+    pub fn standings(&self) -> &[Standing] {
+        &self.index.standings
+    }
+
+    /// The executable that `thread` is the first thread of, if it is.
+    pub fn program(&self, thread: ThreadId) -> Option<&Path> {
+        self.index.checkpoints.get(&thread).map(|checkpoint| &*checkpoint.program)
     }
 
     pub fn thread(&self, thread: ThreadId) -> Option<&ThreadIndex> {

@@ -11,6 +11,7 @@ use ditto_format::{Clock, Cpu, FileId, Granularity, Order, Position, ThreadId};
 use super::contents::{Header, Origin, Outcome, ThreadEnd, ThreadStart};
 use super::error::Flaw;
 use super::limits;
+use super::standing::Standing;
 use super::wire::{FieldReader, FieldWriter};
 
 const HEADER: u64 = 2;
@@ -23,6 +24,7 @@ const FILE_PIECE: u64 = 14;
 const FILE: u64 = 16;
 const FEATURES: u64 = 18;
 const END: u64 = 20;
+const STANDING: u64 = 21;
 
 /// `Log` and the two kinds of piece own data. `Checkpoint` and `File` follow their pieces and so vouch for them.
 #[derive(Debug)]
@@ -36,6 +38,7 @@ pub enum Record {
     FilePiece(FileId),
     File { file: FileId, size: u64, path: PathBuf },
     Features(Vec<String>),
+    Standing(Box<Standing>),
     End { outcome: Outcome, duration: Duration },
 }
 
@@ -135,6 +138,10 @@ impl Record {
                 }
                 FEATURES
             }
+            Self::Standing(standing) => {
+                standing.encode(fields);
+                STANDING
+            }
             Self::End { outcome, duration } => {
                 let (code, detail): (u8, u8) = match *outcome {
                     Outcome::Exited(status) => (0, status),
@@ -192,6 +199,7 @@ impl Record {
             }
             FEATURES => Self::Features(fields.list("the number of features", limits::FEATURES, FieldReader::name)?),
             END => Self::End { outcome: outcome(fields)?, duration: Duration::from_nanos(fields.number()?) },
+            STANDING => return Ok(Standing::decode(fields)?.map(Box::new).map(Self::Standing)),
             _ if kind % 2 == 1 => return Ok(None),
             _ => return Err(Flaw::Unknown("records of kind", kind)),
         }))

@@ -20,6 +20,7 @@ use super::limits;
 use super::packer::{Effort, Packer};
 use super::queue::{BATCH, Queue};
 use super::record::Record;
+use super::standing::Standing;
 
 /// Files and checkpoints are cut into pieces that stay in the processor's cache, in buffers that fault in few pages.
 const PIECE_SIZE: usize = 128 << 10;
@@ -100,6 +101,11 @@ impl TraceWriter {
         self.queue.push(Job::Checkpoint(checkpoint), bytes);
     }
 
+    pub fn standing(&mut self, standing: Standing) {
+        let bytes = size_of_val(&*standing.stack);
+        self.queue.push(Job::Record(Record::Standing(Box::new(standing))), bytes);
+    }
+
     /// Adds to the processor features that the run has used. Names are printable ASCII.
     pub fn features(&mut self, mut names: Vec<String>) {
         names.retain(|name| self.features.insert(name.clone()));
@@ -124,6 +130,15 @@ impl TraceWriter {
             changed: (metadata.ctime(), metadata.ctime_nsec()),
         };
         Ok(self.embed_once(identity, |id| Job::File { id, path: path.into(), file, metadata: Box::new(metadata) }))
+    }
+
+    /// The embedded file behind a mapping. On btrfs and overlayfs, a mapping may show another device than `stat` does.
+    pub fn embedded(&self, mapped_device: u64, mapped_inode: u64) -> Option<FileId> {
+        let candidates = self.files.iter().filter_map(|(identity, &id)| match *identity {
+            Identity::File { device, inode, .. } if inode == mapped_inode => Some((device == mapped_device, id)),
+            _ => None,
+        });
+        candidates.max().map(|(_, id)| id)
     }
 
     /// Stores bytes as if they were the file at `path`, unless the trace has them already.
