@@ -45,7 +45,7 @@ fn memory_changed_during_a_replay() -> Result<()> {
     drop(gate);
 
     let replayed = replayer.await_end()?.require_status("replay", 125)?;
-    replayed.require_message("diverge")?;
+    replayed.require_message(r"diverge.*(write|long_output\.c:\d+)")?;
     ensure!(recording.outcome.stdout.starts_with(&replayed.stdout), "the replay printed wrong output");
     Ok(())
 }

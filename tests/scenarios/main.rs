@@ -8,6 +8,7 @@ mod info;
 mod interruptions;
 mod real_programs;
 mod refusals;
+mod reports;
 mod streams;
 mod surroundings;
 mod terminal;
@@ -26,6 +27,7 @@ fn main() -> ExitCode {
         interruptions::trials(),
         real_programs::trials(),
         refusals::trials(),
+        reports::trials(),
         streams::trials(),
         surroundings::trials(),
         terminal::trials(),
