@@ -86,8 +86,10 @@ impl Program for Source<'_> {
         if tracer::settings().scheduled {
             return Some(Marking::Trap);
         }
-        let noted = phase == Phase::Before && !tracer::settings().replaying;
-        noted.then(|| Marking::Note { call: call.code(), site: call.takes_lock() })
+        // A site is noted afterwards, so that a thread which waits for its own lock still knows where it took it.
+        let site = phase == Phase::After;
+        let noted = (!site || call.takes_lock()) && !tracer::settings().replaying;
+        noted.then(|| Marking::Note { call: call.code(), site })
     }
 }
 

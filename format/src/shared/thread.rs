@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use super::queue::Cursors;
 use crate::log::{FileOffset, Registers, Span};
-use crate::shim::MAX_CALLS;
+use crate::shim::{MAX_CALLS, Marker, Phase};
 use crate::{FileId, ThreadId};
 
 /// Values of `ThreadRecord::state`.
@@ -66,14 +66,17 @@ pub struct Calls {
 
 impl Calls {
     /// What a marker does inline, for when it stops in the engine instead.
-    pub fn note(&self, call: crate::shim::Call, object: u64, caller: u64) {
-        self.counts[usize::from(call.code())].fetch_add(1, Relaxed);
-        self.latest.iter().zip([object, call.code().into()]).for_each(|(cell, value)| cell.store(value, Relaxed));
-        let site = self.sites[object as usize / 8 % self.sites.len()].iter().filter(|_| call.takes_lock());
-        site.zip([object, caller]).for_each(|(cell, value)| cell.store(value, Relaxed));
+    pub fn note(&self, Marker { call, phase }: Marker, object: u64, caller: u64) {
+        let fill = |cells: &[AtomicU64; 2], second| cells.iter().zip([object, second]).for_each(|(cell, value)| cell.store(value, Relaxed));
+        if phase == Phase::Before {
+            self.counts[usize::from(call.code())].fetch_add(1, Relaxed);
+            fill(&self.latest, call.code().into());
+        } else if call.takes_lock() {
+            fill(&self.sites[object as usize / 8 % self.sites.len()], caller);
+        }
     }
 
-    /// The return address of the thread's latest call to take the lock at `object`, unless it has been forgotten.
+    /// The return address of the thread's latest finished call to take the lock at `object`, unless it has been forgotten.
     pub fn site_of(&self, object: u64) -> Option<u64> {
         let [known, site] = &self.sites[object as usize / 8 % self.sites.len()];
         (known.load(Relaxed) == object).then(|| site.load(Relaxed))
@@ -217,6 +220,8 @@ pub struct ThreadRecord {
     /// One of `activity`. Unless it is `RUNNING`, the `Registers` at `registers` in the thread's process are exact.
     pub activity: AtomicU32,
     pub registers: AtomicU64,
+    /// Once all threads of the process are asleep: whether `alarm` or `setitimer` is going to signal it.
+    pub has_alarm: AtomicBool,
 
     pub log_end: AtomicU32,
     /// Once the log has ended: the clock at which the replayed thread stops.
@@ -244,6 +249,7 @@ impl ThreadRecord {
             .chain(&self.calls.latest)
             .for_each(|counter| counter.store(0, Relaxed));
         self.activity.store(activity::RUNNING, Relaxed);
+        self.has_alarm.store(false, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
         self.waits_for.store(waits::NOTHING, Relaxed);
         self.asking.store(false, Relaxed);

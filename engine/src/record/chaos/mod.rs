@@ -167,9 +167,7 @@ impl Recorder {
     pub(super) fn chaos_at_marker(&mut self, Marker { call, phase }: Marker) {
         let (object, result, caller) =
             (self.machine.get(Gpr::RDI), self.machine.get(Gpr::RDX), self.machine.get(Gpr::RCX));
-        if phase == Phase::Before {
-            self.order.log.line.record.calls.note(call, object, caller);
-        }
+        self.order.log.line.record.calls.note(Marker { call, phase }, object, caller);
         let Some(chaos) = &mut self.chaos else { return };
         chaos.in_library = (phase == Phase::Before) != (call == Call::OnceRoutine);
         match (phase, call) {
