@@ -5,6 +5,7 @@
 
 mod error;
 mod process;
+pub mod races;
 mod record;
 mod replay;
 pub mod report;
