@@ -7,6 +7,7 @@ mod doctor;
 #[cfg_attr(test, allow(dead_code))]
 mod entry;
 mod error;
+mod hunt;
 mod info;
 mod manuals;
 mod output;
@@ -49,6 +50,7 @@ enum Command {
     Record(record::Arguments),
     Replay(replay::Arguments),
     Info(info::Arguments),
+    Hunt(hunt::Arguments),
     Doctor(doctor::Arguments),
     #[command(hide = true)]
     Manuals(manuals::Arguments),
@@ -65,6 +67,7 @@ fn run(words: Vec<OsString>) -> Result<u8, Error> {
         Command::Record(arguments) => record::run(arguments),
         Command::Replay(arguments) => replay::run(&arguments),
         Command::Info(arguments) => info::run(&arguments),
+        Command::Hunt(arguments) => hunt::run(arguments),
         Command::Doctor(_) => doctor::run(),
         Command::Manuals(arguments) => manuals::run(&arguments),
     }

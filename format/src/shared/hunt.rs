@@ -16,7 +16,7 @@ const MAX_FRAGMENTS: usize = 1 << 18;
 /// A table this crowded where a key belongs counts as full.
 const PROBES: usize = 32;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(u8)]
 pub enum Strategy {
     /// No schedule: threads run in parallel.

@@ -67,7 +67,9 @@ pub struct Calls {
 impl Calls {
     /// What a marker does inline, for when it stops in the engine instead.
     pub fn note(&self, Marker { call, phase }: Marker, object: u64, caller: u64) {
-        let fill = |cells: &[AtomicU64; 2], second| cells.iter().zip([object, second]).for_each(|(cell, value)| cell.store(value, Relaxed));
+        let fill = |cells: &[AtomicU64; 2], second| {
+            cells.iter().zip([object, second]).for_each(|(cell, value)| cell.store(value, Relaxed))
+        };
         if phase == Phase::Before {
             self.counts[usize::from(call.code())].fetch_add(1, Relaxed);
             fill(&self.latest, call.code().into());

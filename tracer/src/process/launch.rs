@@ -14,8 +14,24 @@ use super::tracee;
 use super::wakeups::Wakeups;
 use crate::error::{Attempt, Error};
 
-/// Returns the process's id once its `exec` has succeeded. It inherits `keep` as well as ditto's own inheritance.
+#[derive(Clone, Copy)]
+pub enum Streams {
+    Inherited,
+    /// Standard input, output and error are all this descriptor.
+    Replaced(RawFd),
+}
+
 pub fn launch(command: &[OsString], wakeups: &Wakeups, keep: Option<RawFd>) -> Result<u32, Error> {
+    launch_with(command, wakeups, keep, Streams::Inherited)
+}
+
+/// Returns the process's id once its `exec` has succeeded. It inherits `keep` as well as ditto's own inheritance.
+pub fn launch_with(
+    command: &[OsString],
+    wakeups: &Wakeups,
+    keep: Option<RawFd>,
+    streams: Streams,
+) -> Result<u32, Error> {
     let program = command.first().cloned().unwrap_or_default();
     let cannot_run = |source| Error::CannotRun { program: program.clone().into(), source };
     let words: Result<Vec<_>, _> = command.iter().map(|word| CString::new(word.as_bytes())).collect();
@@ -32,6 +48,9 @@ pub fn launch(command: &[OsString], wakeups: &Wakeups, keep: Option<RawFd>) -> R
             wakeups.restore();
             libc::close(go_writer.as_raw_fd());
             keep.into_iter().for_each(|descriptor| _ = libc::fcntl(descriptor, libc::F_SETFD, 0));
+            if let Streams::Replaced(descriptor) = streams {
+                (0..3).for_each(|stream| _ = libc::dup2(descriptor, stream));
+            }
             // No byte comes if the tracer could not attach, or has died.
             if libc::read(go_reader.as_raw_fd(), [0_u8].as_mut_ptr().cast(), 1) == 1 {
                 libc::execvp(name.as_ptr(), pointers.as_ptr());

@@ -5,6 +5,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
+use ditto_format::shared::hunt::Strategy;
 use ditto_format::shared::{Birth, Shared};
 
 use super::logs::Logs;
@@ -33,9 +34,13 @@ const OUTPUT_GRACE: Duration = Duration::from_millis(500);
 /// How long other processes may outlive the first before the user is told why ditto is still there.
 const QUIET_WAIT: Duration = Duration::from_secs(2);
 
+#[derive(Default)]
 pub struct Ending {
     root: u32,
     deadline: Option<Instant>,
+    timeout: Option<Duration>,
+    /// The run follows a schedule, which may be what makes it slow. So at its deadline it gets as long again, freely.
+    relents: bool,
     outcome: Option<Result<Outcome, Error>>,
     /// When the first process ended, until the user has been told that others go on.
     root_ended: Option<Instant>,
@@ -53,22 +58,31 @@ pub struct Ending {
 
 impl Ending {
     pub fn new(root: u32, timeout: Option<Duration>) -> Self {
-        Self {
-            root,
-            deadline: timeout.map(|timeout| Instant::now() + timeout),
-            outcome: None,
-            root_ended: None,
-            root_is_gone: false,
-            impatient: false,
-            suspending: None,
-            halting: None,
-            killing_since: None,
-            stranded_since: None,
-        }
+        Self { root, deadline: timeout.map(|timeout| Instant::now() + timeout), timeout, ..Self::default() }
     }
 
-    pub fn outcome(self) -> Result<Outcome, Error> {
-        self.outcome.unwrap_or_else(|| Err(Error::Engine("the program ended without a status".into())))
+    pub fn relenting(self) -> Self {
+        Self { relents: true, ..self }
+    }
+
+    pub fn set_root(&mut self, pid: u32) {
+        self.root = pid;
+    }
+
+    pub fn root_is_gone(&self) -> bool {
+        self.root_is_gone
+    }
+
+    pub fn root_ended_before(&self, ago: Duration) -> bool {
+        self.root_is_gone && self.root_ended.is_none_or(|ended| ended.elapsed() > ago)
+    }
+
+    pub fn was_interrupted(&self) -> bool {
+        self.impatient
+    }
+
+    pub fn outcome(&mut self) -> Result<Outcome, Error> {
+        self.outcome.take().unwrap_or_else(|| Err(Error::Engine("the program ended without a status".into())))
     }
 
     /// Ends the recording with `error`, unless it already has one.
@@ -133,7 +147,12 @@ impl Ending {
         }
         let now = Instant::now();
         if self.deadline.take_if(|deadline| now >= *deadline).is_some() {
-            self.halt(Outcome::Timeout);
+            if std::mem::take(&mut self.relents) && shared.hunt.plan().strategy != Strategy::Parallel {
+                shared.hunt.relented.store(true, SeqCst);
+                self.deadline = self.timeout.map(|timeout| now + timeout);
+            } else {
+                self.halt(Outcome::Timeout);
+            }
         }
         if self.impatient && self.root_is_gone {
             self.killing_since.get_or_insert(now);

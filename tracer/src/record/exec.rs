@@ -159,6 +159,8 @@ impl Recording<'_> {
     }
 
     fn prepare_stack(&mut self, program: &NewProgram, mut tables: Tables, boot: &mut Boot) -> io::Result<StartStack> {
+        let becomes_server = std::mem::take(&mut self.serving.is_wanted);
+        boot.server_entry = tables.entry().filter(|_| becomes_server).unwrap_or(0);
         let base = tables.hide_vdso();
         let offsets = *self.clock_offsets.get_or_insert_with(vdso::clock_offsets);
         boot.clocks = offsets.map(|offset| base.zip(offset).map_or(0, |(base, offset)| base + offset));

@@ -29,7 +29,9 @@ impl Logs {
         for (index, record) in records.iter().enumerate() {
             let Some(identity) = record.identity() else { continue };
             if self.0[index].is_none() {
-                writer.thread_start(start(identity));
+                if identity.birth != Birth::Resumed {
+                    writer.thread_start(start(identity));
+                }
                 self.0[index] = Some((identity, Clock(0)));
             }
             if record.state.load(Acquire) == state::ENDED {
@@ -38,6 +40,12 @@ impl Logs {
                 self.drain(shared, writer, index);
             }
         }
+    }
+
+    /// Takes what has been logged, and lets go of the threads without ending them. A fork of each will resume it.
+    pub fn suspend(&mut self, shared: &Shared, writer: &mut TraceWriter) {
+        self.collect(shared, writer, true);
+        self.0.clear();
     }
 
     fn drain(&mut self, shared: &Shared, writer: &mut TraceWriter, index: usize) {

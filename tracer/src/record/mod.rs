@@ -3,6 +3,7 @@
 mod ending;
 mod exec;
 mod executable;
+mod hunt;
 mod logs;
 mod start_stack;
 mod vdso;
@@ -33,6 +34,7 @@ use crate::process::{launch, loader, machine_settings};
 use crate::trace::{Checkpoint, Header, Outcome, TraceWriter};
 use ending::Ending;
 use exec::NewProgram;
+pub use hunt::{HuntEnd, HuntOptions, Run, Strategy, Verdict, hunt};
 use logs::Logs;
 
 /// How often everything logged so far goes to the file, which bounds what a killed tracer loses.
@@ -55,45 +57,33 @@ pub struct RecordOptions {
     pub ends_when_stuck: bool,
     /// Do not print the report on a deadlock or a time-out.
     pub omits_report: bool,
+    /// Run one thread at a time, under the schedule that this seed gives.
+    pub chaos: Option<u64>,
 }
 
 /// Runs the program and everything it starts, and writes the trace. Only one recording or replay may run at a time.
 pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
-    let RecordOptions { order, granularity, cpu, ends_when_stuck, .. } = *options;
-    let machine = machine_settings();
-    let cores = options.cores.unwrap_or(machine.cores).clamp(1, ditto_format::shared::MAX_SLOTS as u32);
-    let stream_files = [file_identity(io::stdout()), file_identity(io::stderr())];
-    let segment = Segment::new(Settings { order, granularity, cpu, cores, stream_files, ends_when_stuck, ..machine })?;
+    let segment = Segment::new(Settings { scheduled: options.chaos.is_some(), ..settings(options) })?;
+    if let Some(seed) = options.chaos {
+        #[allow(unsafe_code)]
+        // SAFETY: nothing has been started yet.
+        unsafe {
+            segment.hunt.begin(hunt::Planner::blind(seed));
+        }
+    }
     let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
-    let mut shim = File::from(memfd_create("ditto-shim", MFdFlags::MFD_CLOEXEC).to("make a file in memory")?);
-    shim.write_all(loader::SHIM).to("store the shim in memory")?;
-
-    let (command, directory) = (options.command.clone(), std::env::current_dir().unwrap_or_default());
-    let header = Header { command, directory, order, granularity, cpu, cores, started: SystemTime::now() };
-    let writer = TraceWriter::create(&options.output, &header)?;
-    let root = match launch::launch(&options.command, &wakeups, None) {
-        Ok(root) => root,
+    let mut recording = Recording::new(&segment, options, TraceWriter::deferred(&options.output))?;
+    recording.open_trace()?;
+    match launch::launch(&options.command, &wakeups, None) {
+        Ok(root) => recording.ending = Ending::new(root, options.timeout).relenting(),
         Err(error) => {
-            writer.discard();
+            recording.writer.discard();
             return Err(error);
         }
-    };
-    let (logs, notices, ending) = (Logs::default(), HashSet::new(), Ending::new(root, options.timeout));
-    let mut recording = Recording {
-        segment: &segment,
-        writer,
-        logs,
-        ending,
-        shim,
-        notices,
-        clock_offsets: None,
-        features: 0,
-        has_run: false,
-        findings: Default::default(),
-    };
+    }
     recording.supervise(&mut wakeups);
 
-    let Recording { mut writer, ending, has_run, findings, .. } = recording;
+    let Recording { mut writer, mut ending, has_run, findings, .. } = recording;
     let was_halted = findings.store(&mut writer);
     match ending.outcome() {
         Ok(Outcome::Exited(0)) if options.keep_only_failure => {
@@ -119,7 +109,17 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
     }
 }
 
+fn settings(options: &RecordOptions) -> Settings {
+    let RecordOptions { order, granularity, cpu, ends_when_stuck, .. } = *options;
+    let machine = machine_settings();
+    let cores = options.cores.unwrap_or(machine.cores).clamp(1, ditto_format::shared::MAX_SLOTS as u32);
+    let stream_files = [file_identity(io::stdout()), file_identity(io::stderr())];
+    Settings { order, granularity, cpu, cores, stream_files, ends_when_stuck, ..machine }
+}
+
 struct Recording<'a> {
+    options: &'a RecordOptions,
+    serving: hunt::Serving,
     segment: &'a Segment,
     writer: TraceWriter,
     logs: Logs,
@@ -133,18 +133,52 @@ struct Recording<'a> {
     findings: watch::Findings,
 }
 
-impl Recording<'_> {
+impl<'a> Recording<'a> {
+    fn new(segment: &'a Segment, options: &'a RecordOptions, writer: TraceWriter) -> Result<Self, Error> {
+        let mut shim = File::from(memfd_create("ditto-shim", MFdFlags::MFD_CLOEXEC).to("make a file in memory")?);
+        shim.write_all(loader::SHIM).to("store the shim in memory")?;
+        Ok(Self {
+            options,
+            serving: hunt::Serving::default(),
+            segment,
+            writer,
+            logs: Logs::default(),
+            ending: Ending::default(),
+            shim,
+            notices: HashSet::new(),
+            clock_offsets: None,
+            features: 0,
+            has_run: false,
+            findings: Default::default(),
+        })
+    }
+
+    /// Starts the trace's file, unless that has been done.
+    fn open_trace(&mut self) -> Result<(), Error> {
+        let Settings { order, granularity, cpu, cores, .. } = self.segment.settings;
+        let (command, directory) = (self.options.command.clone(), std::env::current_dir().unwrap_or_default());
+        let header = Header { command, directory, order, granularity, cpu, cores, started: SystemTime::now() };
+        if self.writer.is_deferred() { Ok(self.writer.open(&header)?) } else { Ok(()) }
+    }
+
     /// Returns when every process has ended.
     fn supervise(&mut self, wakeups: &mut Wakeups) {
         let mut next_flush = Instant::now() + FLUSH_INTERVAL;
         loop {
             let over = loop {
                 match tracee::poll() {
-                    Poll::Event(event) => self.handle(event).unwrap_or_else(|error| self.ending.fail(error)),
-                    Poll::Nothing => break false,
+                    Poll::Event(event) => {
+                        self.adopt_child();
+                        self.handle(event).unwrap_or_else(|error| self.ending.fail(error));
+                    }
+                    Poll::Nothing => break self.only_server_is_left(),
                     Poll::NoTracees => break true,
                 }
             };
+            self.adopt_child();
+            if self.writer.has_outgrown_memory() {
+                self.open_trace().unwrap_or_else(|error| self.ending.fail(error));
+            }
             self.segment.check_engine().unwrap_or_else(|error| self.ending.fail(error));
             let flush = over || Instant::now() >= next_flush;
             self.note_features();
@@ -169,6 +203,7 @@ impl Recording<'_> {
             Event::Exec { tracee, former_tid } => return self.enter(tracee, former_tid),
             Event::Suspended { pid } => self.ending.note_suspended(pid),
             Event::Ended { tid, death } => {
+                self.note_server_death(tid);
                 self.close_process(tid, None);
                 self.ending.note_death(
                     tid,

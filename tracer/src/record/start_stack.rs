@@ -51,6 +51,11 @@ impl Tables<'_> {
         Some(std::mem::replace(entry, [libc::AT_IGNORE, 0])[1])
     }
 
+    /// Where the program starts once its loader is done.
+    pub fn entry(&self) -> Option<u64> {
+        self.auxiliary.iter().find(|[key, _]| *key == libc::AT_ENTRY).map(|&[_, entry]| entry)
+    }
+
     pub fn add(&mut self, name: &str, value: &str) {
         self.environment.push(Variable::New(format!("{name}={value}").into_bytes()));
     }

@@ -26,3 +26,4 @@ pub use index::{CheckpointIndex, FileIndex, ThreadIndex};
 pub use reader::Trace;
 pub use standing::{Activity, Cause, Holder, Place, Standing, Wait, WaitKind};
 pub use writer::TraceWriter;
+pub(crate) use writer::deferred::Mark;

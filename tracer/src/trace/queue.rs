@@ -19,18 +19,40 @@ struct State<T> {
     bytes: usize,
     producer_waits: bool,
     closed: bool,
+    /// There is no consumer yet, so the producer does not wait for one.
+    held: bool,
 }
 
 impl<T> Queue<T> {
-    pub fn new() -> Self {
-        let state = State { items: VecDeque::new(), bytes: 0, producer_waits: false, closed: false };
+    /// A queue that is unbounded until `release`.
+    pub fn held() -> Self {
+        let state = State { items: VecDeque::new(), bytes: 0, producer_waits: false, closed: false, held: true };
         Self { state: Mutex::new(state), changed: Condvar::new() }
+    }
+
+    pub fn release(&self) {
+        self.lock().held = false;
+    }
+
+    pub fn len(&self) -> usize {
+        self.lock().items.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.lock().bytes
+    }
+
+    /// Drops all but the oldest `length` items.
+    pub fn truncate(&self, length: usize) {
+        let mut state = self.lock();
+        state.items.truncate(length);
+        state.bytes = state.items.iter().map(|(_, bytes)| bytes).sum();
     }
 
     /// Queues an item that holds `bytes` of memory, or drops it if the queue is closed.
     pub fn push(&self, item: T, bytes: usize) {
         let mut state = self.lock();
-        while state.bytes >= CAPACITY && !state.closed {
+        while state.bytes >= CAPACITY && !state.closed && !state.held {
             state.producer_waits = true;
             state = self.changed.wait(state).unwrap_or_else(PoisonError::into_inner);
         }

@@ -1,5 +1,7 @@
 //! Writes a trace while the program runs. Compression and I/O happen on one background thread.
 
+pub(super) mod deferred;
+
 use std::collections::{BTreeSet, HashMap};
 use std::fs::{File, Metadata};
 use std::io::{self, Write};
@@ -60,22 +62,35 @@ enum Job {
 impl TraceWriter {
     /// Starts a trace at `path`, and moves an earlier one to `path.old`.
     pub fn create(path: &Path, header: &Header) -> Result<Self, WriteError> {
-        let (destination, file) = Destination::open(path)?;
-        let queue = Arc::new(Queue::new());
+        let mut writer = Self::deferred(path);
+        writer.open(header).map(|()| writer)
+    }
+
+    fn over(queue: Queue<Job>, path: &Path) -> Self {
+        Self {
+            queue: Arc::new(queue),
+            running: None,
+            path: path.into(),
+            started: Instant::now(),
+            files: HashMap::new(),
+            features: BTreeSet::new(),
+        }
+    }
+
+    /// Starts the file of a deferred trace.
+    pub fn open(&mut self, header: &Header) -> Result<(), WriteError> {
+        let (destination, file) = Destination::open(&self.path)?;
         let header = Record::Header { header: header.clone(), ditto_version: env!("CARGO_PKG_VERSION").into() };
-        let (jobs, trace) = (Arc::clone(&queue), path.to_owned());
+        let (jobs, trace) = (Arc::clone(&self.queue), self.path.clone());
         match spawn_without_signals(move || Worker::new(file, jobs).run(&header, trace)) {
-            Ok(worker) => Ok(Self {
-                queue,
-                running: Some((worker, destination)),
-                path: path.into(),
-                started: Instant::now(),
-                files: HashMap::new(),
-                features: BTreeSet::new(),
-            }),
+            Ok(worker) => {
+                self.running = Some((worker, destination));
+                self.queue.release();
+                Ok(())
+            }
             Err(source) => {
                 destination.undo();
-                Err(WriteError::NothingWritten { path: path.into(), source })
+                Err(WriteError::NothingWritten { path: self.path.clone(), source })
             }
         }
     }
