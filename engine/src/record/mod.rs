@@ -8,6 +8,7 @@ mod exit;
 mod futex;
 mod inputs;
 mod mapping;
+mod messaging;
 mod mirror;
 mod output;
 mod robust;

@@ -249,6 +249,7 @@ impl Recorder {
         if pid == 0 {
             THREADS.store(1, Relaxed);
             BORROWERS.store(0, Relaxed);
+            super::messaging::forget();
             CHECKED.store(false, Relaxed);
             cache::expire_resumes();
             require_checks();

@@ -65,7 +65,7 @@ impl Recorder {
         {
             self.chaos_at_call(number, arguments[0]);
         }
-        self.log(&Entry::Call { hash: self.machine.hash() });
+        self.log_call(&Entry::Call { hash: self.machine.hash() });
         if number == linux::__NR_rt_sigreturn {
             return self.return_from_handler();
         }
@@ -81,7 +81,7 @@ impl Recorder {
             if settings().scheduled {
                 self.chaos_after_call(number, arguments, result);
             }
-            self.log(&Entry::Return(result));
+            self.log_call(&Entry::Return(result));
             self.machine.return_from_call(result, next);
         }
     }

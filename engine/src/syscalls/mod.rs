@@ -7,6 +7,7 @@
 mod buffer;
 mod commands;
 mod messages;
+mod messaging;
 mod query;
 mod rows;
 mod staging;
@@ -15,6 +16,7 @@ mod tests;
 
 use buffer::Buffer;
 pub use messages::written_ranges;
+pub use messaging::Role;
 pub use rows::{lookup, name};
 pub use staging::Staging;
 

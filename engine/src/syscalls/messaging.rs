@@ -1,0 +1,42 @@
+//! The system calls by which one thread tells another something through the kernel.
+
+use linux_raw_sys::general as linux;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// What the thread has done before the call may be known to whoever then receives from the descriptor.
+    Send,
+    Receive,
+    /// It gives a descriptor a new meaning.
+    Open,
+    Wake,
+    Wait,
+}
+
+impl Role {
+    /// `operation` is the call's second argument.
+    #[inline]
+    pub fn of(number: u32, operation: u64) -> Option<Self> {
+        use linux::*;
+        #[allow(non_upper_case_globals, reason = "the kernel's own names")]
+        Some(match number {
+            __NR_write | __NR_writev | __NR_pwrite64 | __NR_pwritev | __NR_pwritev2 | __NR_sendto | __NR_sendmsg
+            | __NR_sendmmsg | __NR_connect | __NR_shutdown | __NR_close | __NR_epoll_ctl | __NR_mq_timedsend => {
+                Self::Send
+            }
+            __NR_read | __NR_readv | __NR_pread64 | __NR_preadv | __NR_preadv2 | __NR_recvfrom | __NR_recvmsg
+            | __NR_recvmmsg | __NR_accept | __NR_accept4 | __NR_epoll_wait | __NR_epoll_pwait | __NR_epoll_pwait2
+            | __NR_mq_timedreceive => Self::Receive,
+            __NR_pipe | __NR_pipe2 | __NR_socketpair | __NR_socket | __NR_eventfd | __NR_eventfd2
+            | __NR_epoll_create | __NR_epoll_create1 | __NR_dup | __NR_dup2 | __NR_dup3 => Self::Open,
+            __NR_fcntl if matches!(operation as u32, F_DUPFD | F_DUPFD_CLOEXEC) => Self::Open,
+            __NR_futex => match operation as u32 & FUTEX_CMD_MASK as u32 {
+                FUTEX_WAKE | FUTEX_WAKE_BITSET | FUTEX_WAKE_OP | FUTEX_REQUEUE | FUTEX_CMP_REQUEUE
+                | FUTEX_UNLOCK_PI => Self::Wake,
+                FUTEX_WAIT | FUTEX_WAIT_BITSET | FUTEX_LOCK_PI | FUTEX_LOCK_PI2 | FUTEX_TRYLOCK_PI => Self::Wait,
+                _ => return None,
+            },
+            _ => return None,
+        })
+    }
+}
