@@ -17,6 +17,8 @@ pub enum Error {
     Tracer(#[from] ditto_tracer::Error),
     #[error(transparent)]
     Trace(#[from] ReadError),
+    #[error(transparent)]
+    Suppressions(#[from] ditto_tracer::races::SuppressionsError),
     #[error("cannot write to standard output: {0}")]
     Output(io::Error),
     #[error("cannot write the manuals to {folder}: {source}")]

@@ -11,6 +11,7 @@ mod hunt;
 mod info;
 mod manuals;
 mod output;
+mod races;
 mod record;
 mod replay;
 mod settings;
@@ -51,6 +52,7 @@ enum Command {
     Replay(replay::Arguments),
     Info(info::Arguments),
     Hunt(hunt::Arguments),
+    Races(races::Arguments),
     Doctor(doctor::Arguments),
     #[command(hide = true)]
     Manuals(manuals::Arguments),
@@ -68,6 +70,7 @@ fn run(words: Vec<OsString>) -> Result<u8, Error> {
         Command::Replay(arguments) => replay::run(&arguments),
         Command::Info(arguments) => info::run(&arguments),
         Command::Hunt(arguments) => hunt::run(arguments),
+        Command::Races(arguments) => races::run(&arguments),
         Command::Doctor(_) => doctor::run(),
         Command::Manuals(arguments) => manuals::run(&arguments),
     }

@@ -14,6 +14,7 @@ mod log_writer;
 mod machine;
 mod mappings;
 mod order;
+mod races;
 mod random;
 mod record;
 mod replay;

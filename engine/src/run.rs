@@ -57,6 +57,9 @@ pub trait Driver {
     /// The thread stands at a marker, which `cache` translates as a trap only in the modes that need this.
     fn marker(&mut self, _marker: Marker) {}
 
+    /// The thread stands at an instruction that the race detector has hooked.
+    fn hook(&mut self, _hook: u16) {}
+
     fn fault(&mut self, fault: Fault);
 
     /// The address of the translated instruction that made `Machine::run` return `FAULT`.
@@ -103,6 +106,11 @@ fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &m
     driver.machine().registers.pc = exit.pc;
     match exit.kind {
         ExitKind::Stop => driver.machine().resume = Some(code.after(exit)),
+        ExitKind::Hook(hook) => {
+            driver.machine().resume = Some(code.after(exit));
+            driver.arrive();
+            driver.hook(hook);
+        }
         ExitKind::Miss => return driver.miss(exit).then(|| code.after(exit)),
         ExitKind::Link { .. } => *arrival = Arrival::Link(index, code),
         ExitKind::Lookup => {

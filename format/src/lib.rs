@@ -6,6 +6,7 @@ pub mod cpu;
 mod ids;
 pub mod layout;
 pub mod log;
+pub mod races;
 mod settings;
 pub mod shared;
 pub mod shim;

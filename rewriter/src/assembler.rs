@@ -148,6 +148,11 @@ impl Code {
         self.bytes.push(value);
     }
 
+    pub(crate) fn store_constant32(&mut self, into: Memory, value: u32) {
+        self.with_memory(false, 0xc7, 0, into);
+        self.raw(&value.to_le_bytes());
+    }
+
     pub(crate) fn shift_right32(&mut self, register: Gpr, by: u8) {
         self.with_register(false, &[0xc1], 5, register);
         self.bytes.push(by);

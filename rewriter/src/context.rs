@@ -59,6 +59,8 @@ pub struct Context {
     pub stop_at: AtomicU64,
     /// Fast code gives way to exact code at this position, at least `MAX_STEPS` before `stop_at`.
     pub slow_at: AtomicU64,
+    /// The address at which the next probe leaves its `Sample`.
+    pub samples: AtomicU64,
 }
 
 /// What markers note down. Each has the call's object in `rdi`, and its return address in `rcx`.

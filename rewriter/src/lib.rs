@@ -23,14 +23,17 @@ mod emit;
 mod liveness;
 mod operand;
 mod output;
+mod probes;
 mod select;
 mod step;
 
 use alloc::vec::Vec;
+use core::num::NonZeroU32;
 
 pub use iced_x86::{CpuidFeature, Mnemonic};
 pub use operand::{Indexing, Operand};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
+pub use probes::{MAX_SAMPLES, Probe, Sample};
 
 /// The most instructions in a fragment. Fast code only starts with this many to go before `Context::stop_at`.
 pub const MAX_STEPS: u64 = 64;
@@ -85,6 +88,21 @@ pub trait Program {
 
     /// What a `nop [rax + displacement]` is to do, if it is a marker that matters. Flags are dead at a marker.
     fn marker(&mut self, displacement: u32) -> Option<Marking>;
+
+    /// Whether to ask about hooks and probes at all.
+    fn is_probed(&self) -> bool {
+        false
+    }
+
+    /// The number for an `ExitKind::Hook`, if the engine wants one before the instruction at `pc`.
+    fn hook(&mut self, _pc: u64) -> Option<u16> {
+        None
+    }
+
+    /// The tag for the samples of a probe, if the instruction at `pc` is to have it.
+    fn probe(&mut self, _pc: u64, _probe: Probe) -> Option<NonZeroU32> {
+        None
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -102,6 +102,8 @@ pub enum ExitKind {
     Futile,
     /// The instruction's bytes have changed since they were translated. `resume` is as for `Futile`.
     Stale,
+    /// `Program::hook` asked for this. It can come more than once at a position. Resuming runs the instruction.
+    Hook(u16),
     /// Resuming goes on to the next instruction, except as `Trap::Repeat` says.
     Trap(Trap),
 }

@@ -20,7 +20,14 @@ pub fn select(
     steps.clear();
     let (mut pc, mut branches) = (start, 0);
     while (steps.len() as u64) < MAX_STEPS {
-        let step = decoder.step(program, pc);
+        let mut step = decoder.step(program, pc);
+        if program.is_probed() {
+            step.hook = program.hook(pc);
+            if step.hook.is_some() && !steps.is_empty() {
+                return;
+            }
+            crate::probes::plan(program, &mut step);
+        }
         let first = steps.first().unwrap_or(&step);
         let joins =
             program.admits(step.instruction.cpuid_features(), steps.is_empty()) && step.volatile == first.volatile;
@@ -45,7 +52,7 @@ pub fn select(
 }
 
 /// Whether the code at `pc` just jumps through a pointer, as the procedure linkage table does.
-fn is_import_stub(program: &mut impl Program, pc: u64) -> bool {
+pub fn is_import_stub(program: &mut impl Program, pc: u64) -> bool {
     let mut decode = |pc| step::decode(&program.fetch(pc), pc).unwrap_or_default();
     let first = decode(pc);
     let jump = if first.mnemonic() == Mnemonic::Endbr64 { decode(first.next_ip()) } else { first };

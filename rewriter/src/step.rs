@@ -58,6 +58,10 @@ pub struct Step {
     pub flags_live: bool,
     /// Registers that instrumentation may clobber before this step. Set by `liveness`.
     pub dead: u16,
+    /// From `Program::hook`. Set by `select`.
+    pub hook: Option<u16>,
+    /// For each operand that is sampled. Set by `probes`.
+    pub tags: [Option<core::num::NonZeroU32>; 2],
 }
 
 impl Step {
@@ -140,6 +144,8 @@ impl StepDecoder {
             uses_high_byte: false,
             flags_live: true,
             dead: 0,
+            hook: None,
+            tags: [None; 2],
         };
         match decoded {
             Ok(instruction) => step.action = classify(program, &instruction, &step.bytes[..step.length]),

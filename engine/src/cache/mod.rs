@@ -279,6 +279,13 @@ impl Cache {
         }
     }
 
+    /// Forgets the unchecked fragments that start at `pc`.
+    pub fn forget_at(&mut self, pc: u64) {
+        for style in [Style::Fast, Style::Exact] {
+            self.index.forget(Key { pc, style, checked: false });
+        }
+    }
+
     /// Forgets all code that relies on `span`. No other thread may be running the program.
     pub fn invalidate(&mut self, span: Span) {
         let pages = span.start / PAGE..span.end().div_ceil(PAGE);

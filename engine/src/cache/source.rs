@@ -11,6 +11,7 @@ use ditto_rewriter::{CpuidFeature, Fetched, MAX_INSTRUCTION, Marking, Program};
 
 use crate::host::{guest, tracer};
 use crate::mappings::{EXECUTE, Mapping, Mappings};
+use crate::races;
 
 pub struct Source<'a> {
     mappings: &'a Mappings,
@@ -83,6 +84,9 @@ impl Program for Source<'_> {
 
     fn marker(&mut self, displacement: u32) -> Option<Marking> {
         let Marker { call, phase } = Marker::from_displacement(displacement)?;
+        if races::is_on() {
+            return races::cares_about(call).then_some(Marking::Trap);
+        }
         if tracer::settings().scheduled {
             return Some(Marking::Trap);
         }
@@ -90,6 +94,18 @@ impl Program for Source<'_> {
         let site = phase == Phase::After;
         let noted = (!site || call.takes_lock()) && !tracer::settings().replaying;
         noted.then(|| Marking::Note { call: call.code(), site })
+    }
+
+    fn is_probed(&self) -> bool {
+        races::is_on()
+    }
+
+    fn hook(&mut self, pc: u64) -> Option<u16> {
+        races::hook_at(self.mappings, pc)
+    }
+
+    fn probe(&mut self, pc: u64, probe: ditto_rewriter::Probe) -> Option<core::num::NonZeroU32> {
+        races::tag_for(self.mappings, pc, probe)
     }
 }
 

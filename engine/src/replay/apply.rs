@@ -35,6 +35,7 @@ fn call<const N: usize>(number: u32, arguments: [u64; N]) -> i64 {
 
 impl Replayer {
     pub(super) fn apply(&mut self, entry: Entry) {
+        self.detect(|detector, machine| detector.before_entry(machine, &entry));
         match entry {
             Entry::Return(result) => match self.after_call.take() {
                 Some(next) => self.machine.return_from_call(result, next),
@@ -132,6 +133,9 @@ impl Replayer {
         let Some(mut bytes) = self.output.get(..length).filter(|bytes| crate::checksum(bytes) == checksum) else {
             self.diverge(format_args!("its output differs from the recording's"))
         };
+        if self.races.is_some() {
+            return;
+        }
         let order = &shared().output;
         let is_due = || order.serial.load(SeqCst) >= serial;
         self.progress.flush();

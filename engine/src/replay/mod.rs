@@ -8,12 +8,14 @@ mod progress;
 mod reader;
 mod spawn;
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::fmt::Arguments;
 use core::sync::atomic::Ordering::Release;
 
 use ditto_format::log::{Entry, Span};
 use ditto_format::shared::{Request, Text, waits};
+use ditto_format::shim::Marker;
 use ditto_rewriter::{Exit, MAX_STEPS, Trap};
 
 pub use spawn::start;
@@ -24,6 +26,7 @@ use crate::host::{sys, thread};
 use crate::machine::{Core, Machine, Next};
 use crate::mappings::{Backing, MAPPINGS};
 use crate::order::Access;
+use crate::races::Detector;
 use crate::run::{Driver, Fault};
 use progress::Progress;
 use reader::{Ahead, Reader};
@@ -43,12 +46,19 @@ struct Replayer {
     /// The instruction after the `syscall` that the thread stands at.
     after_call: Option<Next>,
     output: Vec<u8>,
+    races: Option<Box<Detector>>,
 }
 
 impl Replayer {
     #[inline]
     fn clock(&self) -> u64 {
         self.machine.position + self.entries
+    }
+
+    /// Tells the race detector, if there is one. It must learn of everything before the clock shows it to others.
+    #[inline]
+    fn detect<T>(&mut self, tell: impl FnOnce(&mut Detector, &Machine) -> T) -> Option<T> {
+        self.races.as_mut().map(|detector| tell(detector, &self.machine))
     }
 
     /// Moves on from the entry that has just been applied.
@@ -63,6 +73,7 @@ impl Replayer {
     #[cold]
     fn finish(&mut self, whole: bool) -> ! {
         self.progress.flush();
+        self.races.take().inspect(|detector| detector.finish());
         if !whole {
             self.line.record.waits_for.store(waits::LOST_LOG, Release);
             tracer::ring();
@@ -121,7 +132,18 @@ impl Driver for Replayer {
         false
     }
 
-    fn arrive(&mut self) {}
+    #[inline]
+    fn arrive(&mut self) {
+        self.detect(Detector::arrive);
+    }
+
+    fn marker(&mut self, marker: Marker) {
+        self.detect(|detector, machine| detector.marker(machine, marker));
+    }
+
+    fn hook(&mut self, hook: u16) {
+        self.detect(|detector, machine| detector.hook(machine, hook));
+    }
 
     #[inline]
     fn attend(&mut self) {
@@ -135,13 +157,17 @@ impl Driver for Replayer {
                 // These instructions leave translated code by themselves, so the thread need not creep up on them.
                 Ahead::Entry(at, Entry::Call { .. } | Entry::Values(_)) => break at + MAX_STEPS + 1,
                 Ahead::Entry(at, _) if at > position => break at,
-                Ahead::Entry(_, Entry::Edge(edge)) => self.progress.wait_for(edge),
+                Ahead::Entry(_, Entry::Edge(edge)) => {
+                    self.progress.wait_for(edge);
+                    self.detect(|detector, _| detector.pass_edge());
+                }
                 Ahead::Entry(_, entry) => self.apply(entry),
                 Ahead::End { horizon, whole } if self.clock() >= horizon => self.finish(whole),
                 Ahead::End { .. } => break self.next_stop(),
             }
             self.consume();
         };
+        let stop = self.detect(Detector::attend).map_or(stop, |due| due.min(stop));
         let position = self.machine.position;
         // Stopping a little late for another thread spares translating exact code for the last few instructions.
         let wanted = self.progress.wanted().saturating_sub(self.entries).max(position).saturating_add(MAX_STEPS + 1);
@@ -172,6 +198,7 @@ impl Driver for Replayer {
             _ => self.diverge(format_args!("it makes a system call ({}) that the recording did not", name())),
         }
         self.after_call = Some(next);
+        self.detect(Detector::enter_kernel);
         self.output.clear();
         self.consume();
     }

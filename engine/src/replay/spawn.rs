@@ -16,6 +16,7 @@ use crate::host::signals::{self, Action};
 use crate::host::tracer::{self, Line};
 use crate::host::{sys, thread};
 use crate::machine::Machine;
+use crate::races::Detector;
 use crate::{cache, run};
 
 /// A traced thread would stop for the tracer twice before it ran.
@@ -54,18 +55,20 @@ impl Replayer {
         progress.core().occupy(0, &line.record.calls);
         progress.core().attach();
         let reader = Reader::new(line, &progress);
+        let races = Detector::new(thread, line, progress.core());
         let mut replayer =
-            Self { machine, line, inbox, reader, progress, entries: 0, after_call: None, output: Vec::new() };
+            Self { machine, line, inbox, reader, progress, entries: 0, after_call: None, output: Vec::new(), races };
         replayer.set_thread_pointer(replayer.machine.thread_pointer);
         replayer
     }
 
     /// The life of `child`, for a new kernel thread to run.
-    fn conceive(&self, child: Child, birth: Birth) -> impl FnOnce(&'static Inbox) + Send + use<> {
+    fn conceive(&mut self, child: Child, birth: Birth) -> impl FnOnce(&'static Inbox) + Send + use<> {
         let Some(next) = self.after_call else {
             self.diverge(format_args!("it is not in the call that starts thread {}", child.thread))
         };
         let (machine, parent) = (self.machine.child(child.stack, child.thread_pointer, next), self.progress.thread());
+        let heritage = self.detect(|detector, machine| detector.bequeath(machine, child, birth));
         // Records come free as fast as the tracer sees that their threads have ended.
         let line = Line::claim().or_else(|| {
             self.line.request(Request::Admit);
@@ -76,7 +79,9 @@ impl Replayer {
         };
         move |inbox| {
             line.record.introduce(Identity { thread: child.thread, parent, birth, pid: sys::pid(), tid: sys::tid() });
-            run::run(&mut Self::new(machine, child.thread, line, inbox))
+            let mut replayer = Self::new(machine, child.thread, line, inbox);
+            heritage.and_then(|heritage| replayer.detect(|detector, _| detector.inherit(heritage)));
+            run::run(&mut replayer)
         }
     }
 

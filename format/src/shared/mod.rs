@@ -49,6 +49,7 @@ pub struct Settings {
     pub stream_files: [Option<(u64, u64)>; 2],
     /// In replay: the descriptor that holds the unpacked files.
     pub files: i32,
+    pub races: crate::races::Pass,
 }
 
 /// The order of output over all processes.
@@ -81,6 +82,7 @@ pub struct Shared {
     failure: [AtomicU8; Text::CAPACITY],
     pub hunt: hunt::Hunt,
     records: [ThreadRecord; MAX_THREADS],
+    pub race_board: crate::races::Board,
     buffers: [queue::Buffers; MAX_THREADS],
     /// The engine as it lies in memory, for each new process to copy.
     pub image: [u8; (layout::IMAGE.end - layout::IMAGE.start) as usize],

@@ -158,6 +158,8 @@ pub enum Request {
     Unpack(FileId),
     /// Replies when the replay has room for one more process.
     Admit,
+    /// From the race detector, with the reply that the message names.
+    Races(crate::races::Message),
     /// The replay no longer matches the trace. There is no reply.
     Diverged { pc: u64, source: Option<FileOffset>, reason: Text },
 }

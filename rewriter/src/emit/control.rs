@@ -53,6 +53,9 @@ impl Emitter<'_> {
     pub(super) fn perform(&mut self, index: usize) {
         let step = &self.steps[index];
         let is_last = index + 1 == self.steps.len();
+        if !matches!(step.action, Action::Trap(_)) {
+            self.probe(step);
+        }
         if !matches!(step.action, Action::Nothing | Action::Branch(..) | Action::Jump(_)) {
             self.mark(step);
         }
@@ -155,7 +158,9 @@ impl Emitter<'_> {
         let saves_or_restores = matches!(trap, Trap::SaveState(_) | Trap::RestoreState(_));
         self.leave_for(step, trap, if saves_or_restores { step.operands() } else { &[] });
         if let Trap::Repeat(repeat) = trap {
+            self.probe(step);
             self.rewrite(step);
+            self.probe(step);
             self.leave_for(step, Trap::Repeated(repeat), &[]);
         }
     }

@@ -2,6 +2,7 @@
 
 mod control;
 mod guard;
+mod probe;
 mod rename;
 
 use core::mem::offset_of;
@@ -47,6 +48,7 @@ struct Emitter<'a> {
 pub fn fragment(out: &mut Output, encoder: &mut Encoder, steps: &[Step], checks: &[Check], options: Options) {
     out.entry = out.hot.address();
     let mut emitter = Emitter { out, encoder, steps, checks, options, held: Held::Nothing, ahead: 0, loop_head: 0 };
+    emitter.call_hook();
     for index in 0..steps.len() {
         match options.style {
             Style::Fast if options.checks && steps[index].defies_inline_check() => return emitter.hand_over(index),

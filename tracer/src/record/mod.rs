@@ -322,7 +322,7 @@ impl<'a> Recording<'a> {
                     self.note_failure(record, signal);
                     Some(0)
                 }
-                Request::Unpack(_) | Request::Admit | Request::Diverged { .. } => None,
+                Request::Unpack(_) | Request::Races(_) | Request::Admit | Request::Diverged { .. } => None,
             };
             segment::answer(record, reply.unwrap_or(Request::REFUSED));
         }

@@ -18,6 +18,7 @@ use crate::process::segment::{self, Segment};
 use crate::process::tracee::{self, Death, Event, Poll, Stopped};
 use crate::process::wakeups::Wakeups;
 use crate::process::{launch, loader, machine_settings};
+use crate::races::Listener;
 use crate::trace::{Outcome, Trace};
 use feed::Feed;
 use files::Files;
@@ -29,24 +30,31 @@ const PROCESSES_AT_ONCE: usize = 64;
 
 /// Executes the recorded run again, and returns how it ended. Only one recording or replay may run at a time.
 pub fn replay(path: &Path) -> Result<Outcome, Error> {
-    let trace = Trace::open(path)?;
+    replay_for(Trace::open(path)?, None)?.1
+}
+
+/// With a listener, the replay looks for races and has no output. The trace is given back however the replay ends.
+pub(crate) fn replay_for(trace: Trace, races: Option<&mut Listener>) -> Result<(Trace, Result<Outcome, Error>), Error> {
     check_processor(&trace, cpu::query)?;
     let files = Files::new()?;
-    let segment = Segment::new(Settings { replaying: true, files: files.descriptor(), ..machine_settings() })?;
+    let pass = races.as_ref().map(|listener| listener.pass).unwrap_or_default();
+    let segment = Segment::new(Settings { replaying: true, files: files.descriptor(), races: pass, ..machine_settings() })?;
+    races.iter().try_for_each(|listener| listener.prepare(&segment.race_board))?;
     let mut wakeups = Wakeups::new(&segment, &[]);
     let (feeds, starting, ended, processes) = Default::default();
     let mut replay =
-        Replay { segment: &segment, trace, files, feeds, starting, ended, processes, admitted: PROCESSES_AT_ONCE };
+        Replay { segment: &segment, trace, files, feeds, starting, ended, processes, admitted: PROCESSES_AT_ONCE, races };
     let result = replay.supervise(&mut wakeups);
     replay.kill_all(&mut wakeups);
-    if result.is_ok() {
+    if result.is_ok() && replay.races.is_none() {
         crate::report::announce(&mut replay.trace);
     }
-    match result {
+    let result = match result {
         // Whoever was reading the output has had enough, and a shell says nothing of that either.
         Err(Error::ReplayKilled(libc::SIGPIPE)) => Ok(Outcome::Signalled(libc::SIGPIPE as u8)),
         result => result.and_then(|()| replay.trace.outcome().ok_or_else(|| replay.truncated())),
-    }
+    };
+    Ok((replay.trace, result))
 }
 
 fn check_processor(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
@@ -70,6 +78,7 @@ struct Replay<'a> {
     ended: HashSet<ThreadId>,
     processes: HashSet<u32>,
     admitted: usize,
+    races: Option<&'a mut Listener>,
 }
 
 /// What each thread waits for, and its clock.
@@ -84,7 +93,7 @@ impl Replay<'_> {
                 self.handle(event)?;
             }
             self.segment.check_engine()?;
-            if !self.tend_threads(wakeups)? {
+            if !self.tend_threads(wakeups)? || self.races.as_ref().is_some_and(|listener| listener.is_satisfied()) {
                 return Ok(());
             }
             if Instant::now() >= next_look {
@@ -187,6 +196,9 @@ impl Replay<'_> {
                     let (thread, position) = (identity.thread, Position(record.position.load(Relaxed)));
                     let reason = String::from_utf8_lossy(reason.bytes()).into_owned();
                     return Err(Error::Diverged { thread, position, place: self.describe(pc, source), reason });
+                }
+                Some(Request::Races(message)) if let Some(listener) = &mut self.races => {
+                    Some(listener.hear(message, record, &mut self.trace, &self.segment.race_board)?)
                 }
                 Some(_) => Some(Request::REFUSED),
                 None => None,

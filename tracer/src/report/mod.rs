@@ -15,7 +15,7 @@ use serde::Serialize;
 
 use crate::symbols::{Frame, Symbols};
 use crate::trace::{Activity, Cause, Origin, Outcome, Place, Standing, Trace, Wait, WaitKind};
-pub use text::Style;
+pub use text::{Style, escaped};
 
 /// The field names are keys of the JSON of `ditto info`, which scripts rely on. Text in it is not escaped.
 #[derive(Clone, Debug, Serialize)]

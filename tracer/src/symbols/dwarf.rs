@@ -48,7 +48,7 @@ impl Dwarf {
     }
 }
 
-fn contents(elf: &Elf, section: &str) -> Option<Arc<[u8]>> {
+pub(super) fn contents(elf: &Elf, section: &str) -> Option<Arc<[u8]>> {
     let stored = elf.section_by_name(section)?.compressed_data().ok()?;
     let size = Some(stored.uncompressed_size as usize).filter(|&size| size <= MAX_UNPACKED);
     Some(match stored.format {

@@ -3,6 +3,7 @@
 //! A file is unpacked when it is first asked about, and its debug information is read when code first is.
 //! A file that is missing, damaged or no ELF file has no names, which is never an error.
 
+mod atomics;
 mod dwarf;
 mod module;
 mod table;
@@ -18,6 +19,7 @@ use ditto_format::log::FileOffset;
 use serde::{Serialize, Serializer};
 
 use crate::trace::Trace;
+pub use atomics::Atomics;
 pub use module::Module;
 
 /// One function at a place in the code. Its text comes from the program, so it must be escaped before it is shown.

@@ -50,6 +50,10 @@ impl Module {
         &self.path
     }
 
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// The addresses that the module takes, from its first page to the end of its `.bss`.
     pub fn extent(&self) -> Range<u64> {
         let memory = || self.segments.iter().map(|segment| &segment.memory);
@@ -82,7 +86,7 @@ impl Module {
     }
 
     /// The file, then its separate debug file if this machine has it.
-    fn images(&self) -> impl Iterator<Item = Elf<'_>> {
+    pub(super) fn images(&self) -> impl Iterator<Item = Elf<'_>> {
         let separate =
             std::iter::once_with(|| self.debug_file.get_or_init(|| self.read_debug_file().unwrap_or_default()));
         std::iter::once(&self.bytes).chain(separate).filter_map(|bytes| Elf::parse(&**bytes).ok())

@@ -42,7 +42,7 @@ impl Area {
     }
 }
 
-pub struct Maps(Vec<Area>);
+pub struct Maps(pub(super) Vec<Area>);
 
 impl Maps {
     pub fn of(threads: &[Thread], writer: &TraceWriter) -> Self {

@@ -2,6 +2,7 @@
 
 mod deadlock;
 mod maps;
+mod replayed;
 mod unwind;
 mod waits;
 
@@ -17,6 +18,7 @@ use ditto_format::shared::{Identity, Shared, ThreadRecord, activity, state};
 use crate::trace::{Activity, Cause, Holder, Standing, TraceWriter, Wait};
 pub use deadlock::{Stuck, Watch};
 use maps::Maps;
+pub use replayed::replayed_stack;
 pub use unwind::Tables;
 use unwind::Unwinder;
 use waits::Waiting;

@@ -28,7 +28,22 @@ const MAX_TABLES: usize = 64;
 
 /// What unwinding needs of each file, kept from one crash to the next.
 #[derive(Default)]
-pub struct Tables(HashMap<FileId, Option<Table>>);
+pub struct Tables(HashMap<FileId, Option<Table>>, Source);
+
+#[derive(Default, PartialEq, Eq)]
+enum Source {
+    #[default]
+    Disk,
+    /// They cannot be read again, so none is ever dropped.
+    Given,
+}
+
+impl Tables {
+    pub fn give(&mut self, file: FileId, bytes: &[u8]) {
+        self.0.entry(file).or_insert_with(|| Table::read(bytes));
+        self.1 = Source::Given;
+    }
+}
 
 struct Table {
     sections: ExplicitModuleSectionInfo<Arc<[u8]>>,
@@ -81,7 +96,7 @@ pub struct Unwinder<'a> {
 
 impl<'a> Unwinder<'a> {
     pub(super) fn new(memory: &'a Memory, maps: &'a Maps, tables: &'a mut Tables) -> Self {
-        if tables.0.len() > MAX_TABLES {
+        if tables.0.len() > MAX_TABLES && tables.1 == Source::Disk {
             tables.0.clear();
         }
         Self {
