@@ -94,7 +94,7 @@ impl Race {
     /// A short name for the memory, such as `balance`, `heap block from main at bank.c:20` or `stack of thread 1`.
     pub fn variable(&self) -> String {
         match &self.memory {
-            Memory::Global(variable) => variable.to_string(),
+            Memory::Global(variable) => variable.name.clone(),
             Memory::Data(place) => place.to_string(),
             Memory::Heap(block) => {
                 own_frame(&block.stack).map_or("heap block".into(), |frame| format!("heap block from {frame}"))
