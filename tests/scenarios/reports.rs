@@ -38,8 +38,9 @@ fn require(text: &str, patterns: &[&str]) -> Result<()> {
         let line = source.lines().position(|line| line.ends_with(&format!("// {}", &label[1])));
         format!(r"\S*failures\.c:{}\b", line.expect("the label exists") + 1)
     };
+    let labels = Regex::new("<([a-z ]+)>")?;
     for pattern in patterns {
-        let pattern = Regex::new("<([a-z ]+)>")?.replace_all(pattern, place);
+        let pattern = labels.replace_all(pattern, place);
         ensure!(Regex::new(&pattern)?.is_match(text), "/{pattern}/ is missing from\n{text}");
     }
     Ok(())
