@@ -17,7 +17,7 @@ use super::syscall::Outcome;
 use super::{Recorder, THREADS, mirror};
 use crate::host::lock::{Mutex, MutexGuard};
 use crate::host::sys::{self, error};
-use crate::host::{guest, lock, tracer};
+use crate::host::{guest, tracer};
 use crate::order::scheduler::{self, Waiter};
 
 pub const ANYONE: u32 = linux::FUTEX_BITSET_MATCH_ANY;
@@ -82,6 +82,15 @@ pub fn wake(address: u64, count: u32, bits: u32) -> i64 {
     rouse(sleepers)
 }
 
+/// Wakes the sleeper that `choose` picks, given how many there are. Linux promises no order.
+fn wake_chosen(address: u64, choose: impl FnOnce(usize) -> usize) -> i64 {
+    let mut queues = QUEUES.lock();
+    let keys: Vec<Key> = queues.sleepers.range((address, 0)..=(address, !0)).map(|(&key, _)| key).collect();
+    let sleeper = keys.get(choose(keys.len())).and_then(|key| queues.sleepers.remove(key));
+    drop(queues);
+    rouse(sleeper.into_iter().collect())
+}
+
 /// For a thread that is ending: see `Queues::note_standstill`.
 pub fn note_standstill() -> bool {
     QUEUES.lock().note_standstill()
@@ -134,6 +143,9 @@ impl Recorder {
             }
             (linux::FUTEX_WAIT | linux::FUTEX_WAIT_BITSET | linux::FUTEX_LOCK_PI | linux::FUTEX_LOCK_PI2, None) => {
                 error(EFAULT)
+            }
+            (linux::FUTEX_WAKE, _) if let (Some(chaos), 1) = (&mut self.chaos, value) => {
+                wake_chosen(address, |count| chaos.choose(count))
             }
             (linux::FUTEX_WAKE, _) => wake(address, value, ANYONE),
             (linux::FUTEX_WAKE_BITSET, _) => wake(address, value, last),
@@ -192,15 +204,15 @@ impl Recorder {
         if rings {
             tracer::ring();
         }
-        // With a CPU to spare, a short wait is cheaper spun than slept.
-        lock::spin_until(|| waiter.is_granted() || scheduler::is_busy() || self.inbox.needs_attention());
+        waiter.spin_for_seat(|| self.inbox.needs_attention());
         let mut outcome = Ok(0);
         while let Some((word, expected)) = waiter.prepare_to_sleep() {
             let operation = (deadline.operation | linux::FUTEX_PRIVATE_FLAG).into();
             let time = deadline.time.as_ref().map_or(0, |time| sys::address(time));
-            match self
-                .kernel(linux::__NR_futex, [sys::address(word), operation, expected.into(), time, 0, ANYONE.into()])
-            {
+            let sleep = |this: &mut Self| {
+                this.kernel(linux::__NR_futex, [sys::address(word), operation, expected.into(), time, 0, ANYONE.into()])
+            };
+            match if time == 0 { sleep(self) } else { self.timing(sleep) } {
                 Ok(result) if result == 0 || result == error(EAGAIN) => continue,
                 other if QUEUES.lock().withdraw(key, &waiter) => {
                     outcome = other;
@@ -211,7 +223,7 @@ impl Recorder {
             }
             break;
         }
-        self.order.await_slot();
+        self.order.await_seat();
         self.occupy_core();
         outcome
     }

@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use super::queue::Cursors;
 use crate::log::{FileOffset, Registers, Span};
-use crate::shim::MAX_CALLS;
+use crate::shim::{MAX_CALLS, Marker, Phase};
 use crate::{FileId, ThreadId};
 
 /// Values of `ThreadRecord::state`.
@@ -65,6 +65,17 @@ pub struct Calls {
 }
 
 impl Calls {
+    /// What a marker does inline, for when it stops in the engine instead.
+    pub fn note(&self, Marker { call, phase }: Marker, object: u64, caller: u64) {
+        let fill = |cells: &[AtomicU64; 2], second| cells.iter().zip([object, second]).for_each(|(cell, value)| cell.store(value, Relaxed));
+        if phase == Phase::Before {
+            self.counts[usize::from(call.code())].fetch_add(1, Relaxed);
+            fill(&self.latest, call.code().into());
+        } else if call.takes_lock() {
+            fill(&self.sites[object as usize / 8 % self.sites.len()], caller);
+        }
+    }
+
     /// The return address of the thread's latest finished call to take the lock at `object`, unless it has been forgotten.
     pub fn site_of(&self, object: u64) -> Option<u64> {
         let [known, site] = &self.sites[object as usize / 8 % self.sites.len()];
@@ -81,6 +92,8 @@ pub enum Birth {
     Thread,
     Fork,
     Vfork,
+    /// The first thread, going on in a fork of a hunt's server.
+    Resumed,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -173,6 +186,8 @@ pub struct Boot {
     pub clocks: [u64; 5],
     /// Whether the environment has options for a sanitizer that the kernel does not know of.
     pub has_sanitizer: bool,
+    /// The program's entry point if it is to become a hunt's server there, and otherwise zero.
+    pub server_entry: u64,
     /// The descriptors that are ditto's standard output or error.
     pub streams: StreamTable,
 }
@@ -228,7 +243,11 @@ unsafe impl Sync for ThreadRecord {}
 impl ThreadRecord {
     pub(super) fn clear(&self) {
         let counters = [&self.clock, &self.position, &self.edges, &self.edge_bytes];
-        counters.into_iter().chain(&self.calls.counts).chain(&self.calls.latest).for_each(|counter| counter.store(0, Relaxed));
+        counters
+            .into_iter()
+            .chain(&self.calls.counts)
+            .chain(&self.calls.latest)
+            .for_each(|counter| counter.store(0, Relaxed));
         self.activity.store(activity::RUNNING, Relaxed);
         self.has_alarm.store(false, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
