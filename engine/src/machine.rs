@@ -283,7 +283,7 @@ impl Core {
     #[inline]
     pub fn restore_patience(&self) {
         // SAFETY: only the thread that is attached calls this.
-        unsafe { (*self.context.get()).patience = 64 };
+        unsafe { (*self.context.get()).patience = 16 };
     }
 }
 

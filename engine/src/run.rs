@@ -4,7 +4,7 @@
 
 use ditto_format::shim::Marker;
 use ditto_rewriter::context::Gpr;
-use ditto_rewriter::{Exit, ExitKind, Origin, Trap};
+use ditto_rewriter::{Exit, ExitKind, Operand, Origin, Trap};
 
 use crate::cache::{self, Arrival, Resume};
 use crate::emulate::{self, Chunk};
@@ -45,6 +45,11 @@ pub trait Driver {
 
     /// Translated code may lack permission for the operands of `exit`. The result is as for `allow`.
     fn miss(&mut self, exit: &'static Exit) -> bool;
+
+    /// Tries to get lasting permission for all that a merged check of `ranges` tests, and says whether it has.
+    fn gather(&mut self, _ranges: &[Operand]) -> bool {
+        false
+    }
 
     /// How many iterations of a `rep` may run at once, and whether they must stay within a page.
     fn repeat_limit(&self) -> (u64, bool);
@@ -109,10 +114,18 @@ fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &m
             driver.machine().registers.pc = driver.core().context().target;
             *arrival = Arrival::Lookup;
         }
+        ExitKind::Hot => *arrival = cache::lock().promote(exit.pc, driver.is_checked()),
         ExitKind::Futile | ExitKind::Stale => {
+            let (start, ranges) = cache::operands(exit).split_last().expect("these exits name their fragment");
+            let is_stale = exit.kind == ExitKind::Stale;
             driver.arrive();
             driver.core().restore_patience();
-            cache::lock().retranslate(exit, driver.is_checked());
+            if is_stale {
+                cache::lock().forget_stale(start.displacement, driver.is_checked());
+            } else {
+                let hopeless = !driver.gather(ranges);
+                cache::lock().note_futile(start.displacement, hopeless);
+            }
         }
         ExitKind::Trap(Trap::Repeated(_)) => {
             let finished = chunk.take().expect("a `rep` is entered through its trap").finish(driver.machine());

@@ -17,6 +17,7 @@ const FETCH_BLOCK: u64 = 32;
 pub struct Condition(pub u8);
 
 impl Condition {
+    pub const CARRY: Self = Self(2);
     pub const ABOVE_OR_EQUAL: Self = Self(3);
     pub const EQUAL: Self = Self(4);
     pub const NOT_EQUAL: Self = Self(5);
@@ -103,6 +104,15 @@ impl Code {
 
     pub(crate) fn store(&mut self, into: Memory, from: Gpr) {
         self.with_memory(true, 0x89, from.0, into);
+    }
+
+    pub(crate) fn store32(&mut self, into: Memory, from: Gpr) {
+        self.with_memory(false, 0x89, from.0, into);
+    }
+
+    pub(crate) fn add_constant32(&mut self, into: Memory, value: u32) {
+        self.with_memory(false, 0x81, 0, into);
+        self.raw(&value.to_le_bytes());
     }
 
     pub(crate) fn copy(&mut self, into: Gpr, from: Gpr) {

@@ -2,16 +2,13 @@
 //!
 //! A thread loses permissions only inside the engine, and fast code is never resumed in the middle. So a check holds
 //! for the rest of the fragment, and one check can serve every access whose address provably lies in its range.
-//! Addresses are compared as a symbol plus a constant, modulo 2³² because that is all the shadow sees of them.
 
 use alloc::vec::Vec;
 
-use iced_x86::{Mnemonic, OpKind};
-
 use crate::context::Gpr;
-use crate::operand::gpr;
 use crate::step::{Action, Step};
-use crate::{MAX_STEPS, Operand, Options, Program, Style, Trap};
+use crate::values::{Address, Values};
+use crate::{Operand, Options, Program, Style, Trap};
 
 /// The widest merged range, in the stack and elsewhere. Each 64 bytes cost one more test.
 const MAX_STACK_RANGE: i64 = 256;
@@ -30,80 +27,19 @@ pub struct Check {
     address: Address,
 }
 
-/// An unknown number, named by where it came from, plus a constant.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Value {
-    symbol: u16,
-    offset: i32,
+/// Whether the step at `index` can jump back to the start of the fragment.
+fn closes_loop(steps: &[Step], index: usize) -> bool {
+    let (step, start) = (&steps[index], steps[0].pc);
+    matches!(step.action, Action::Branch(_, target) | Action::CountedBranch(target) if target == start)
+        || index + 1 == steps.len() && step.onward == start
 }
 
-type Values = [Value; 16];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Address {
-    symbols: (u16, u16, u8, bool),
-    offset: i32,
-}
-
-impl Address {
-    fn of(operand: &Operand, values: &Values) -> Self {
-        let value = |register: Option<Gpr>| register.map_or(Value::default(), |register| values[register.index()]);
-        let (base, index) = (value(operand.base), value(operand.index));
-        Self {
-            symbols: (base.symbol, index.symbol, operand.scale, operand.through_fs),
-            offset: (operand.displacement as i32).wrapping_add(base.offset).wrapping_add(index.offset << operand.scale),
-        }
-    }
-
-    /// How far `self` lies after `other`, if that is known.
-    fn after(self, other: Self) -> Option<i64> {
-        (self.symbols == other.symbols).then(|| self.offset.wrapping_sub(other.offset).into())
-    }
-}
-
-/// The registers after `step`, which is the `index`th.
-fn advance(values: &Values, step: &Step, index: usize) -> Values {
-    let mut after = *values;
-    for register in (0..16).filter(|register| step.writes >> register & 1 == 1) {
-        after[register] = Value { symbol: (16 * (index + 1) + register + 1) as u16, offset: 0 };
-    }
-    let instruction = &step.instruction;
-    let mut set = |into: Gpr, from: Gpr, plus: i32| {
-        after[into.index()] = Value { offset: values[from.index()].offset.wrapping_add(plus), ..values[from.index()] };
-    };
-    let into = gpr(instruction.op0_register()).filter(|_| instruction.op0_register().size() >= 4);
-    let immediate = || instruction.try_immediate(1).ok().map(|value| value as i32);
-    let pops_rsp = gpr(instruction.op0_register()) == Some(Gpr::RSP);
-    match (instruction.mnemonic(), into) {
-        (Mnemonic::Pop, _) if pops_rsp => {}
-        (Mnemonic::Push | Mnemonic::Pop | Mnemonic::Call, _) => {
-            set(Gpr::RSP, Gpr::RSP, instruction.stack_pointer_increment());
-        }
-        (Mnemonic::Inc, Some(into)) => set(into, into, 1),
-        (Mnemonic::Dec, Some(into)) => set(into, into, -1),
-        (Mnemonic::Add, Some(into)) if let Some(by) = immediate() => set(into, into, by),
-        (Mnemonic::Sub, Some(into)) if let Some(by) = immediate() => set(into, into, by.wrapping_neg()),
-        (Mnemonic::Mov | Mnemonic::Movsxd, Some(into)) if instruction.op1_kind() == OpKind::Register => {
-            gpr(instruction.op1_register()).into_iter().for_each(|from| set(into, from, 0));
-        }
-        (Mnemonic::Lea, Some(into)) if gpr(instruction.memory_index()).is_none() => {
-            let displacement = instruction.memory_displacement32() as i32;
-            gpr(instruction.memory_base()).into_iter().for_each(|from| set(into, from, displacement));
-        }
-        _ => {}
-    }
-    after
-}
-
-/// Whether `step` jumps back to the start of the fragment.
-pub fn closes_loop(step: &Step, steps: &[Step]) -> bool {
-    matches!(step.action, Action::Branch(_, target) | Action::Jump(target) if target == steps[0].pc)
-}
-
-pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, checks: &mut Vec<Check>) {
-    let mut values = [Values::default(); MAX_STEPS as usize + 1];
-    values[0] = core::array::from_fn(|register| Value { symbol: register as u16 + 1, offset: 0 });
-    let mut block = 0;
+/// `values` is scratch space.
+pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values: &mut Vec<Values>, checks: &mut Vec<Check>) {
+    values.clear();
+    values.push(Values::at_entry());
+    // Where the basic block starts, and where the stretch starts that is hardly ever left.
+    let (mut block, mut stretch) = (0, 0);
     for (index, step) in steps.iter().enumerate() {
         // The engine orders the accesses of the instructions that it carries out.
         let inline = !matches!(step.action, Action::Trap(Trap::Repeat(_) | Trap::SaveState(_) | Trap::RestoreState(_)));
@@ -114,38 +50,40 @@ pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, checks
             {
                 continue;
             }
-            let address = Address::of(operand, &values[index]);
+            let address = values[index].address(operand);
             let check = Check { at: index, range: *operand, speculative: false, invariant: false, address };
             if options.style == Style::Exact {
                 checks.push(check);
             } else if !checks.iter_mut().rev().any(|earlier| earlier.serve(&check, block, options.merge_checks)) {
                 let clobbers_nothing = |&at: &usize| !steps[at].flags_live;
-                let hoisted =
-                    (block..=index).rev().filter(clobbers_nothing).find_map(|at| check.moved(at, &values[at]));
-                checks.push(hoisted.unwrap_or(check));
+                let hoisted = (stretch..=index).rev().filter(clobbers_nothing).find_map(|at| check.moved(at, &values[at]));
+                checks.push(hoisted.map_or(check, |hoisted| Check { speculative: hoisted.at < block, ..hoisted }));
             }
         }
-        values[index + 1] = advance(&values[index], step, index);
+        values.push(values[index].after(step, index));
         if step.ends_block() {
             block = index + 1;
+            stretch = if step.exits_rarely && options.merge_checks { stretch } else { block };
         }
     }
     if options.style == Style::Fast {
-        hoist_invariants(steps, &values, options, checks);
+        hoist_invariants(steps, values, options, checks);
     }
 }
 
 /// Moves before the loop the checks whose addresses are the same in every round.
 fn hoist_invariants(steps: &[Step], values: &[Values], options: Options, checks: &mut [Check]) {
-    let back_edges = || (0..steps.len()).filter(|&index| closes_loop(&steps[index], steps));
+    let back_edges = || (0..steps.len()).filter(|&index| closes_loop(steps, index));
     let Some(last_edge) = back_edges().next_back() else { return };
-    let first_block_end = steps.iter().position(Step::ends_block).unwrap_or(steps.len());
+    let first_end = |ends: fn(&Step) -> bool| steps.iter().position(ends).unwrap_or(steps.len());
+    let (first_block_end, first_stretch_end) = (first_end(Step::ends_block), first_end(|step| step.ends_block() && !step.exits_rarely));
     for check in checks.iter_mut().filter(|check| check.at <= last_edge) {
         // A branch may guard a wild pointer, whose check would always fail. The stack and globals are never wild.
         let certain = check.at <= first_block_end;
-        let tame = options.merge_checks && (check.range.base == Some(Gpr::RSP) || check.range.is_absolute());
+        let is_fixed = check.range.base == Some(Gpr::RSP) || check.range.is_absolute();
+        let tame = options.merge_checks && (is_fixed || check.at <= first_stretch_end);
         let Some(moved) = check.moved(0, &values[0]).filter(|_| certain || tame) else { continue };
-        if back_edges().all(|edge| Address::of(&moved.range, &values[edge]) == moved.address) {
+        if back_edges().all(|edge| values[edge + 1].address(&moved.range) == moved.address) {
             *check = Check { invariant: true, speculative: check.speculative || !certain, ..moved };
         }
     }
@@ -154,7 +92,7 @@ fn hoist_invariants(steps: &[Step], values: &[Values], options: Options, checks:
 impl Check {
     /// The same check at an earlier step, if its registers already determine the address there.
     fn moved(&self, at: usize, values: &Values) -> Option<Self> {
-        let distance = self.address.after(Address::of(&self.range, values))?;
+        let distance = self.address.after(values.address(&self.range))?;
         let displacement = self.range.displacement.wrapping_add_signed(distance);
         Some(Self { at, range: Operand { displacement, ..self.range }, ..*self })
     }
@@ -175,7 +113,7 @@ impl Check {
         }
         let in_stack =
             [self, later].iter().any(|check| check.range.base == Some(Gpr::RSP) && check.range.index.is_none());
-        let alike = same_block && self.range.writes == later.range.writes && !self.range.is_absolute();
+        let alike = self.range.writes == later.range.writes && !self.range.is_absolute();
         if !merge || !(in_stack && end - start <= MAX_STACK_RANGE || alike && end - start <= MAX_RANGE) {
             return false;
         }

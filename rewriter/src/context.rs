@@ -39,11 +39,11 @@ pub const SCRATCH: Gpr = Gpr::R11;
 pub struct Context {
     /// The program's values of `POSITION` and `SCRATCH`.
     pub taken: [u64; 2],
-    /// Where the indirect branch under way is headed.
+    /// Where the indirect branch that has left with `ExitKind::Lookup` is headed.
     pub target: u64,
     /// The program's `fs` base.
     pub thread_pointer: u64,
-    /// Holds `rax` while that holds the flags, or `rcx` in a landing pad.
+    /// Holds `rax` while that holds the flags.
     pub spill: u64,
     /// Registers that stand in for the taken ones during one instruction; see `Origin::borrowed`.
     pub borrowed: [u64; 2],

@@ -8,6 +8,8 @@
 //! - `Style::Exact` can stop before any instruction, and checks just what each one touches. It is the only style that
 //!   calls the engine for a permission, and it returns to fast code at the next branch.
 //!
+//! Fast code is translated twice if the program asks for it (`Tier`): quickly at first, and again once it is hot.
+//!
 //! Two registers are taken from the program (`context::POSITION` and `context::SCRATCH`), and `gs` points to a
 //! `Context`. The program's stack, red zone and live flags are never touched.
 
@@ -20,20 +22,24 @@ mod assembler;
 mod checks;
 pub mod context;
 mod emit;
+mod hot_path;
 mod liveness;
 mod operand;
 mod output;
+mod profile;
 mod select;
 mod step;
+mod values;
 
 use alloc::vec::Vec;
 
 pub use iced_x86::{CpuidFeature, Mnemonic};
 pub use operand::{Indexing, Operand};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
+pub use profile::{Profile, Tier};
 
 /// The most instructions in a fragment. Fast code only starts with this many to go before `Context::stop_at`.
-pub const MAX_STEPS: u64 = 64;
+pub const MAX_STEPS: u64 = 120;
 /// No instruction is longer.
 pub const MAX_INSTRUCTION: usize = 15;
 
@@ -78,6 +84,16 @@ pub trait Program {
     /// certain to run; refusing the others lets the caller learn exactly which features a run has used.
     fn admits(&mut self, features: &[CpuidFeature], first: bool) -> bool;
 
+    /// The eight bytes at `address`, if they are constant.
+    fn constant_word(&mut self, _address: u64) -> Option<u64> {
+        None
+    }
+
+    /// How to make the fast fragment that starts at `pc`.
+    fn tier(&mut self, _pc: u64) -> Tier {
+        Tier::Plain
+    }
+
     /// Whether the instruction at `pc`, which touches memory, is to leave with `ExitKind::Miss` whatever its checks say.
     fn is_watched(&mut self, _pc: u64) -> bool {
         false
@@ -100,6 +116,7 @@ pub struct Rewriter {
     decoder: step::StepDecoder,
     steps: Vec<step::Step>,
     checks: Vec<checks::Check>,
+    values: Vec<values::Values>,
     encoder: iced_x86::Encoder,
     output: Output,
 }
@@ -110,6 +127,7 @@ impl Default for Rewriter {
             decoder: step::StepDecoder::default(),
             steps: Vec::new(),
             checks: Vec::new(),
+            values: Vec::new(),
             encoder: iced_x86::Encoder::new(64),
             output: Output::default(),
         }
@@ -126,7 +144,11 @@ impl Rewriter {
         placement: Placement,
         chain: Option<u64>,
     ) -> &Output {
-        select::select(&mut self.decoder, program, pc, options, &mut self.steps);
+        let tier = if options.style == Style::Fast && !program.fetch(pc).volatile { program.tier(pc) } else { Tier::Plain };
+        match tier {
+            Tier::Hot(profile) => hot_path::select(&mut self.decoder, program, profile, (pc, options), &mut self.steps),
+            _ => select::select(&mut self.decoder, program, pc, options, &mut self.steps),
+        }
         let style = if self.steps[0].volatile { Style::Exact } else { options.style };
         let options = Options { style, ..options };
         liveness::analyse(program, &mut self.steps);
@@ -135,13 +157,13 @@ impl Rewriter {
         self.steps[..stoppable].iter_mut().for_each(|step| step.dead = 0);
         self.checks.clear();
         if options.checks {
-            checks::plan(program, &self.steps, options, &mut self.checks);
+            checks::plan(program, &self.steps, options, &mut self.values, &mut self.checks);
         }
         self.output.reset(placement);
         if let Some(chain) = chain {
             emit::landing(&mut self.output, pc, chain);
         }
-        emit::fragment(&mut self.output, &mut self.encoder, &self.steps, &self.checks, options);
+        emit::fragment(&mut self.output, &mut self.encoder, &self.steps, &self.checks, options, tier);
         &self.output
     }
 
@@ -149,7 +171,7 @@ impl Rewriter {
     pub fn lookup_miss(&mut self, placement: Placement) -> &Output {
         self.output.reset(placement);
         self.output.entry = placement.hot;
-        self.output.leave(emit::Lane::Hot, 0, ExitKind::Lookup, &[]);
+        emit::lookup_miss(&mut self.output);
         &self.output
     }
 

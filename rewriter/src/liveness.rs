@@ -17,10 +17,9 @@ const CLOBBERABLE: u16 = !(Gpr::RSP.bit() | POSITION.bit() | SCRATCH.bit());
 /// Sets `flags_live` and `dead` in each step.
 pub fn analyse(program: &mut impl Program, steps: &mut [Step]) {
     let mut overwritten = 0;
-    let last = steps.len() - 1;
     // `None` stands for whatever follows the fragment, which is only looked up if it matters.
     let mut live_after: Option<u32> = None;
-    for (index, step) in steps.iter_mut().enumerate().rev() {
+    for step in steps.iter_mut().rev() {
         let killed =
             if matches!(step.action, Action::Marker { .. }) { STATUS_FLAGS } else { flags_killed(&step.instruction) };
         let mut beyond = |pc| live_at(program, pc, STATUS_FLAGS & !killed, &mut { LOOKAHEAD });
@@ -30,11 +29,10 @@ pub fn analyse(program: &mut impl Program, steps: &mut [Step]) {
             Action::Trap(_) | Action::Undefined | Action::Return | Action::JumpIndirect | Action::CallIndirect => {
                 STATUS_FLAGS
             }
-            Action::Jump(target) | Action::Call(target) if index == last => beyond(target),
             Action::Branch(_, target) | Action::CountedBranch(target) => {
-                live_after.unwrap_or_else(|| beyond(step.next_pc())) | beyond(target)
+                live_after.unwrap_or_else(|| beyond(step.onward)) | beyond(target)
             }
-            _ => live_after.unwrap_or_else(|| beyond(step.next_pc())),
+            _ => live_after.unwrap_or_else(|| beyond(step.onward)),
         };
         let live = (after & !killed | step.instruction.rflags_read()) & STATUS_FLAGS;
         live_after = Some(live);
@@ -62,6 +60,12 @@ fn live_at(program: &mut impl Program, mut pc: u64, mut undecided: u32, budget: 
             FlowControl::ConditionalBranch => {
                 live |= live_at(program, instruction.near_branch_target(), undecided, budget);
                 instruction.next_ip()
+            }
+            FlowControl::IndirectBranch | FlowControl::IndirectCall if instruction.is_ip_rel_memory_operand() => {
+                let near = instruction.is_jmp_near_indirect() || instruction.is_call_near_indirect();
+                let pointer = Some(instruction.ip_rel_memory_address()).filter(|_| near && !instruction.has_segment_prefix());
+                let Some(target) = pointer.and_then(|pointer| program.constant_word(pointer)) else { break };
+                target
             }
             _ => break,
         };

@@ -98,9 +98,11 @@ pub enum ExitKind {
     Miss,
     /// An indirect branch to `Context::target` found no landing pad. `pc` means nothing.
     Lookup,
-    /// `Context::patience` ran out. `resume` is how far `pc` lies after the fragment's first instruction.
+    /// The fragment that starts at `pc` has run often enough to be translated as `Tier::Hot`.
+    Hot,
+    /// `Context::patience` ran out at a check of the exit's operands. The last operand is the fragment's start instead.
     Futile,
-    /// The instruction's bytes have changed since they were translated. `resume` is as for `Futile`.
+    /// The instruction's bytes have changed since they were translated. The operand is the fragment's start.
     Stale,
     /// Resuming goes on to the next instruction, except as `Trap::Repeat` says.
     Trap(Trap),

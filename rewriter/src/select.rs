@@ -5,10 +5,11 @@ use alloc::vec::Vec;
 use iced_x86::{Code, Mnemonic};
 
 use crate::step::{self, Action, Step, StepDecoder};
-use crate::{MAX_STEPS, Options, Program, Style};
+use crate::{Options, Program, Style};
 
 /// Code past this many conditional branches runs too rarely to be worth translating ahead.
-const MAX_BRANCHES: usize = 4;
+const MAX_BRANCHES: usize = 3;
+const MAX_PLAIN_STEPS: usize = 64;
 
 pub fn select(
     decoder: &mut StepDecoder,
@@ -19,8 +20,9 @@ pub fn select(
 ) {
     steps.clear();
     let (mut pc, mut branches) = (start, 0);
-    while (steps.len() as u64) < MAX_STEPS {
-        let step = decoder.step(program, pc);
+    while steps.len() < MAX_PLAIN_STEPS {
+        let mut step = decoder.step(program, pc);
+        step.resolve_constant_target(program);
         let first = steps.first().unwrap_or(&step);
         let joins =
             program.admits(step.instruction.cpuid_features(), steps.is_empty()) && step.volatile == first.volatile;
@@ -37,7 +39,7 @@ pub fn select(
                 step.next_pc()
             }
             // A backward jump closes a loop, whose head should start a fragment of its own.
-            Action::Jump(target) if fast && target > step.pc => target,
+            Action::Jump(target) if fast && target > step.pc && step.instruction.is_jmp_short_or_near() => target,
             Action::Call(target) if fast && is_import_stub(program, target) => target,
             _ => return,
         };

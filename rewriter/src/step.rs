@@ -33,6 +33,8 @@ pub enum Action {
     JumpIndirect,
     CallIndirect,
     Return,
+    /// A return whose address the fragment has pushed itself, so that it only has to be dropped.
+    KnownReturn,
     Trap(Trap),
     /// Raises `SIGILL`: it is invalid, or belongs to a feature that `cpuid` never shows.
     Undefined,
@@ -43,6 +45,12 @@ pub struct Step {
     pub instruction: Instruction,
     pub action: Action,
     pub pc: u64,
+    /// Where the fragment goes on, unless this step leaves it.
+    pub onward: u64,
+    /// For an indirect branch: it leaves only if it is not headed for `onward`.
+    pub is_guessed: bool,
+    /// If it leaves, the position is mended on the way out. So the steps after it are counted with those before.
+    pub exits_rarely: bool,
     pub bytes: [u8; crate::MAX_INSTRUCTION],
     pub length: usize,
     pub volatile: bool,
@@ -73,8 +81,28 @@ impl Step {
     pub fn ends_block(&self) -> bool {
         !matches!(
             self.action,
-            Action::Plain | Action::Nothing | Action::Marker { .. } | Action::Jump(_) | Action::Call(_)
+            Action::Plain | Action::Nothing | Action::Marker { .. } | Action::Jump(_) | Action::Call(_) | Action::KnownReturn
         )
+    }
+
+    /// Turns an indirect branch into `action`, which goes to `target` without reading it from memory.
+    pub fn settle(&mut self, action: Action, target: u64) {
+        let store = self.operands().iter().find(|operand| operand.writes).copied();
+        (self.operands[0], self.operand_count) = (store.unwrap_or_default(), store.is_some().into());
+        (self.action, self.onward) = (action, target);
+    }
+
+    /// Makes a branch through a constant pointer direct, as calls into a library mostly are.
+    pub fn resolve_constant_target(&mut self, program: &mut impl Program) {
+        let direct = match self.action {
+            Action::JumpIndirect => Action::Jump,
+            Action::CallIndirect => Action::Call,
+            _ => return,
+        };
+        let pointer = self.operands().iter().find(|operand| operand.is_absolute() && !self.volatile);
+        if let Some(target) = pointer.and_then(|pointer| program.constant_word(pointer.displacement)) {
+            self.settle(direct(target), target);
+        }
     }
 
     pub fn may_fault(&self) -> bool {
@@ -129,6 +157,9 @@ impl StepDecoder {
             instruction: decoded.unwrap_or_default(),
             action: Action::Undefined,
             pc,
+            onward: 0,
+            is_guessed: false,
+            exits_rarely: false,
             bytes: fetched.bytes,
             length: decoded.map_or(fetched.length, |instruction| instruction.len()),
             volatile: fetched.volatile,
@@ -146,6 +177,7 @@ impl StepDecoder {
             Err(DecoderError::NoMoreBytes) => step.action = Action::Trap(Trap::NotExecutable),
             Err(_) => {}
         }
+        step.onward = if let Action::Jump(target) | Action::Call(target) = step.action { target } else { step.next_pc() };
         if !matches!(step.action, Action::Nothing | Action::Marker { .. } | Action::Undefined | Action::Branch(..)) {
             self.find_effects(&mut step);
             step.watched = step.operand_count > 0 && !matches!(step.action, Action::Trap(_)) && program.is_watched(pc);

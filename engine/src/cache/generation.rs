@@ -181,3 +181,9 @@ impl Lookup {
         self.0.iter().for_each(|entry| entry.store(code, Release));
     }
 }
+
+/// It lies after the two lookup tables.
+pub fn profile() -> &'static ditto_rewriter::Profile {
+    // SAFETY: the area is mapped, and all zeros is an empty profile, which is made of atomics.
+    unsafe { areas::element(areas::LOOKUP, 8 * ditto_rewriter::LOOKUP_ENTRIES, 2) }
+}

@@ -22,6 +22,9 @@ use crate::host::lock::{Mutex, MutexGuard};
 use crate::host::tracer::settings;
 use crate::mappings::{EXECUTE, MAPPINGS};
 
+/// Each point stands for about a microsecond lost.
+const MAX_FUTILITY: u32 = 8192;
+
 static CACHE: Mutex<Option<Cache>> = Mutex::new(None);
 /// Changes whenever code that a thread may be about to resume has become wrong.
 static EPOCH: AtomicU64 = AtomicU64::new(0);
@@ -98,6 +101,7 @@ struct Fragment {
     /// The newest of the jumps that lead here, as an index into `Cache::links`.
     last_link: Option<u32>,
     has_landing: bool,
+    is_hot: bool,
 }
 
 /// A jump that has been pointed at a fragment.
@@ -110,8 +114,10 @@ pub struct Cache {
     rewriter: Rewriter,
     pages: Vec<u64>,
     index: Index,
-    /// Where merged checks have kept failing.
-    unmerged: HashSet<u64>,
+    /// By a fragment's start: how much trouble its merged checks have given.
+    futility: HashMap<u64, u32>,
+    /// The starts of fragments that have proved hot.
+    hot: HashSet<u64>,
 }
 
 /// What is known of one generation.
@@ -166,10 +172,10 @@ impl Index {
     }
 
     /// Adds translated code, and links it to the fragments that are there already.
-    fn add(&mut self, output: &Output, key: Key, pages: &[u64]) {
+    fn add(&mut self, output: &Output, key: Key, is_hot: bool, pages: &[u64]) {
         let first_exit = self.generation.placement().first_exit;
         self.generation.add(output);
-        self.fragments.entry(key).or_insert(Fragment { entry: output.entry, last_link: None, has_landing: false });
+        self.fragments.entry(key).or_insert(Fragment { entry: output.entry, last_link: None, has_landing: false, is_hot });
         pages.iter().for_each(|&page| self.dependents.entry(page).or_default().push(key));
         for (index, exit) in (first_exit..).zip(&output.exits) {
             if let ExitKind::Link { style, .. } = exit.kind {
@@ -190,7 +196,9 @@ impl Index {
             next = link.previous;
         }
         // The other targets in the chain get new landing pads when they next miss.
-        self.lookup(key.checked).entry(key.pc).store(self.lookup_miss, Release);
+        if fragment.has_landing {
+            self.lookup(key.checked).entry(key.pc).store(self.lookup_miss, Release);
+        }
     }
 }
 
@@ -198,7 +206,7 @@ impl Cache {
     fn new() -> Self {
         let mut rewriter = Rewriter::default();
         let index = Index::new(Generation::first(), &mut rewriter);
-        Self { rewriter, pages: Vec::new(), index, unmerged: HashSet::new() }
+        Self { rewriter, pages: Vec::new(), index, futility: HashMap::new(), hot: HashSet::new() }
     }
 
     /// The code for `pc`, translated if need be.
@@ -251,32 +259,52 @@ impl Cache {
         let (lookup, placement) = (self.index.lookup(key.checked), self.index.generation.placement());
         let chain = wants_landing.then(|| lookup.entry(key.pc).load(Acquire));
         let mappings = MAPPINGS.lock();
+        let is_hot = self.hot.contains(&key.pc);
         let mut source = Source::new(&mappings, &mut self.pages);
+        source.is_hot = is_hot;
         let output = match chain.filter(|_| self.index.fragments.contains_key(&key)) {
             Some(chain) => self.rewriter.landing(key.pc, placement, chain),
             None => {
-                let merge_checks = !self.unmerged.contains(&key.pc);
+                let merge_checks = self.futility.get(&key.pc).is_none_or(|&futility| futility < MAX_FUTILITY);
                 let options =
                     Options { style: key.style, checks: key.checked, merge_checks, lookup_table: lookup.address() };
                 self.rewriter.translate(&mut source, key.pc, options, placement, chain)
             }
         };
-        self.index.add(output, key, &self.pages);
+        self.index.add(output, key, is_hot, &self.pages);
         if wants_landing {
             lookup.entry(key.pc).store(placement.hot, Release);
             self.index.fragments.entry(key).and_modify(|fragment| fragment.has_landing = true);
         }
     }
 
-    /// Forgets the fragment that a `Futile` or `Stale` exit was taken from.
-    pub fn retranslate(&mut self, exit: &'static Exit, checked: bool) {
-        let start = exit.pc.wrapping_sub(exit.resume as i32 as u64);
-        if exit.kind == ExitKind::Futile {
-            self.unmerged.insert(start);
-        }
+    /// Forgets the fragment at `start`, which has left with `ExitKind::Stale`.
+    pub fn forget_stale(&mut self, start: u64, checked: bool) {
         for style in [Style::Fast, Style::Exact] {
             self.index.forget(Key { pc: start, style, checked });
         }
+    }
+
+    /// Notes that a merged check keeps failing in the fragment at `start`, and in the end stops merging there.
+    /// It is `hopeless` if the permissions that it wants cannot be had.
+    pub fn note_futile(&mut self, start: u64, hopeless: bool) {
+        let futility = self.futility.entry(start).or_default();
+        let before = *futility;
+        *futility = before.saturating_add(if hopeless { MAX_FUTILITY / 32 } else { 1 });
+        if before < MAX_FUTILITY && *futility >= MAX_FUTILITY {
+            self.index.forget(Key { pc: start, style: Style::Fast, checked: true });
+        }
+    }
+
+    /// Has the fragment at `pc` translated again by its profile. Returns how the new one should be looked for.
+    pub fn promote(&mut self, pc: u64, checked: bool) -> Arrival {
+        let key = Key { pc, style: Style::Fast, checked };
+        // Another thread may still be looping in the old one.
+        let Some(old) = self.index.fragments.get(&key).filter(|fragment| !fragment.is_hot) else { return Arrival::Engine };
+        let arrival = if old.has_landing { Arrival::Lookup } else { Arrival::Engine };
+        self.hot.insert(pc);
+        self.index.forget(key);
+        arrival
     }
 
     /// Forgets all code that relies on `span`. No other thread may be running the program.

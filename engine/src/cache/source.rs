@@ -7,8 +7,9 @@ use ditto_format::cpu::row;
 use ditto_format::layout::PAGE;
 use ditto_format::log::Span;
 use ditto_format::shim::{Marker, Phase};
-use ditto_rewriter::{CpuidFeature, Fetched, MAX_INSTRUCTION, Marking, Program};
+use ditto_rewriter::{CpuidFeature, Fetched, MAX_INSTRUCTION, Marking, Program, Tier};
 
+use super::generation::profile;
 use crate::host::{guest, tracer};
 use crate::mappings::{EXECUTE, Mapping, Mappings};
 
@@ -17,12 +18,13 @@ pub struct Source<'a> {
     /// The numbers of the pages whose content or protection the translation has assumed.
     pages: &'a mut Vec<u64>,
     last: Option<Mapping>,
+    pub is_hot: bool,
 }
 
 impl<'a> Source<'a> {
     pub fn new(mappings: &'a Mappings, pages: &'a mut Vec<u64>) -> Self {
         pages.clear();
-        Self { mappings, pages, last: None }
+        Self { mappings, pages, last: None, is_hot: false }
     }
 
     fn rely_on(&mut self, address: u64) {
@@ -75,6 +77,19 @@ impl Program for Source<'_> {
             used.fetch_or(needed, Relaxed);
         }
         known || first
+    }
+
+    fn constant_word(&mut self, address: u64) -> Option<u64> {
+        self.is_constant(address, 8).then(|| guest::read_array(address)).flatten().map(u64::from_le_bytes)
+    }
+
+    fn tier(&mut self, _: u64) -> Tier {
+        match self.is_hot {
+            // A hunt's runs are short, and would each forget what they had counted.
+            _ if tracer::settings().scheduled => Tier::Plain,
+            true => Tier::Hot(profile()),
+            false => Tier::Counting(profile()),
+        }
     }
 
     fn is_watched(&mut self, pc: u64) -> bool {

@@ -45,12 +45,19 @@ impl Orderer {
         let mut held = true;
         split(access, |run| held &= self.slot.shadow().first_missing(run).is_none());
         if held {
-            let length =
-                RUNS.into_iter().map(|run| run << LOCATION_SHIFT).find(|&length| length >= access.span.length + 7);
-            let span = Span::new(access.span.start & !7, length.unwrap_or(access.span.length + 64));
-            self.acquire(&[Access { span, ..access }]);
-            self.unlock_unused();
+            self.take_padded(access);
         }
+    }
+
+    /// Takes every location that the inline check of `access` tests. Fails if some are contended.
+    pub fn take_padded(&mut self, access: Access) -> bool {
+        let (locations, longest) = ((access.span.length + 7).div_ceil(8), RUNS[RUNS.len() - 1]);
+        let whole_runs = (locations - 1) / longest * longest;
+        let rest = RUNS.into_iter().find(|&run| whole_runs + run >= locations).unwrap_or(longest);
+        self.acquire(&[Access { span: Span::new(access.span.start & !7, (whole_runs + rest) << LOCATION_SHIFT), ..access }]);
+        let owned = !self.holds_locks();
+        self.unlock_unused();
+        owned
     }
 
     fn take(&mut self, run: Run) {

@@ -327,6 +327,16 @@ impl Driver for Recorder {
         allowed
     }
 
+    fn gather(&mut self, ranges: &[ditto_rewriter::Operand]) -> bool {
+        let mut whole = true;
+        for range in ranges {
+            range.addresses(&{ self.machine.registers.general }, self.core().context(), |address| {
+                whole &= self.order.take_padded(Access { span: Span::new(address, range.size.into()), writes: range.writes });
+            });
+        }
+        whole
+    }
+
     fn repeat_limit(&self) -> (u64, bool) {
         (self.next_period.saturating_sub(self.machine.position), self.is_checked())
     }

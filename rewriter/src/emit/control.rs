@@ -1,19 +1,13 @@
-//! Branches, calls and traps: everything by which control moves between fragments or to the engine.
+//! Direct branches, calls and traps.
 
 use core::mem::offset_of;
 
-use iced_x86::{Code as Opcode, OpKind, Register};
-
 use super::{Emitter, Held, Lane};
 use crate::assembler::{Condition, Memory};
-use crate::checks::closes_loop;
-use crate::context::{Calls, Context, Gpr, SCRATCH, SITES};
-use crate::operand::gpr;
+use crate::context::{Calls, Context, Gpr, POSITION, SCRATCH, SITES};
 use crate::step::{Action, Step};
 use crate::{ExitKind, Output, Style, Trap};
 
-const TARGET: usize = offset_of!(Context, target);
-const JRCXZ: u8 = 0xe3;
 const SHORT_JUMP: u8 = 0xeb;
 const UD2: [u8; 2] = [0x0f, 0x0b];
 
@@ -31,23 +25,6 @@ pub fn link(out: &mut Output, lane: Lane, condition: Option<Condition>, pc: u64,
     out.leave(Lane::Cold, pc, ExitKind::Link { style, stub }, &[]).resume = resume;
 }
 
-/// Falls through if the indirect branch under way is headed for `pc`, and otherwise jumps to `chain`.
-///
-/// It keeps the flags even if they are dead at `pc`, since the branch may be headed for a place where they are not.
-pub fn landing(out: &mut Output, pc: u64, chain: u64) {
-    let code = &mut out.hot;
-    let spill = Memory::context(offset_of!(Context, spill));
-    code.store(spill, Gpr::RCX);
-    code.load(Gpr::RCX, Memory::context(TARGET));
-    code.constant(SCRATCH, pc.wrapping_neg());
-    code.lea(Gpr::RCX, Memory { index: Some((SCRATCH, 0)), ..Memory::at(Gpr::RCX, 0) });
-    code.skip(JRCXZ, |code| {
-        code.load(Gpr::RCX, spill);
-        code.jump(None, chain);
-    });
-    code.load(Gpr::RCX, spill);
-}
-
 impl Emitter<'_> {
     /// Emits the step itself, and after the last one the way on.
     pub(super) fn perform(&mut self, index: usize) {
@@ -56,31 +33,35 @@ impl Emitter<'_> {
         if !matches!(step.action, Action::Nothing | Action::Branch(..) | Action::Jump(_)) {
             self.mark(step);
         }
-        let mut next = step.next_pc();
         match step.action {
             Action::Plain => self.rewrite(step),
             Action::Nothing => {}
             Action::Marker { call, site } => self.note_call(call, site),
-            Action::Branch(condition, target) => self.go_to(step, Some(condition), target),
+            Action::Branch(condition, target) => {
+                self.count_branch(step, false);
+                self.go_to(Some(condition), target);
+                self.count_branch(step, true);
+            }
             Action::CountedBranch(target) => {
                 self.out.hot.raw(&step.bytes[..step.length - 1]);
                 self.out.hot.raw(&[2]);
                 let not_taken = self.out.hot.begin_skip(SHORT_JUMP);
-                self.go_to(step, None, target);
+                self.go_to(None, target);
                 self.out.hot.end_skip(not_taken);
             }
-            Action::Jump(target) if is_last => return self.go_to(step, None, target),
             Action::Jump(_) => {}
-            Action::Call(target) => {
-                self.push_return_address(step);
-                next = target;
-            }
+            Action::Call(_) => self.push_return_address(step),
+            Action::KnownReturn => self.out.hot.offset(Gpr::RSP, step.instruction.stack_pointer_increment()),
+            Action::JumpIndirect | Action::CallIndirect | Action::Return if step.is_guessed => self.go_if_guessed(step),
             Action::JumpIndirect | Action::CallIndirect | Action::Return => return self.go_indirectly(step),
             Action::Trap(trap) => self.trap(step, trap),
             Action::Undefined => return self.out.hot.raw(&UD2),
         }
-        if is_last {
-            link(self.out, Lane::Hot, None, next, Style::Fast);
+        // The engine may change anything at a trap, so what is known at the loop's head does not hold after one.
+        if matches!(step.action, Action::Trap(_)) {
+            link(self.out, Lane::Hot, None, step.onward, Style::Fast);
+        } else if is_last {
+            self.go_to(None, step.onward);
         }
     }
 
@@ -102,53 +83,40 @@ impl Emitter<'_> {
         }
     }
 
-    fn go_to(&mut self, step: &Step, condition: Option<Condition>, target: u64) {
-        if self.options.style == Style::Fast && closes_loop(step, self.steps) {
-            self.out.hot.jump(condition, self.loop_head);
+    fn go_to(&mut self, condition: Option<Condition>, target: u64) {
+        // Steps further on have been counted already if this exit is a rare one.
+        let uncounted = self.ahead.saturating_sub(1);
+        let mut lane = Lane::Hot;
+        if uncounted > 0 {
+            self.out.hot.jump(condition, self.out.cold.address());
+            self.out.cold.offset(POSITION, -i32::from(uncounted));
+            lane = Lane::Cold;
+        }
+        let condition = condition.filter(|_| lane == Lane::Hot);
+        if self.options.style == Style::Fast && target == self.steps[0].pc {
+            self.out.lane(lane).jump(condition, self.loop_head);
         } else {
-            link(self.out, Lane::Hot, condition, target, Style::Fast);
+            link(self.out, lane, condition, target, Style::Fast);
         }
     }
 
-    fn push_return_address(&mut self, step: &Step) {
+    /// Adds one to a cell of the profile, if the fragment keeps one. The flags stay as they are.
+    fn count_branch(&mut self, step: &Step, fell_through: bool) {
+        let Some(profile) = self.profile else { return };
+        let cell = Memory { displacement: profile.branch_cell(step.pc, fell_through), ..Memory::default() };
+        self.out.hot.load32(SCRATCH, cell);
+        self.out.hot.lea32(SCRATCH, Memory::at(SCRATCH, 1));
+        self.out.hot.store32(cell, SCRATCH);
+        self.held = Held::Nothing;
+    }
+
+    pub(super) fn push_return_address(&mut self, step: &Step) {
         if let Ok(small) = i32::try_from(step.next_pc()) {
             return self.out.hot.push_constant(small);
         }
         self.out.hot.constant(SCRATCH, step.next_pc());
         self.out.hot.push(SCRATCH);
         self.held = Held::Address(step.next_pc());
-    }
-
-    fn go_indirectly(&mut self, step: &Step) {
-        let instruction = &step.instruction;
-        let mut target = SCRATCH;
-        if step.action == Action::Return {
-            self.out.hot.pop(SCRATCH);
-            let released = if instruction.op_count() == 1 { instruction.immediate16() } else { 0 };
-            self.out.hot.offset(Gpr::RSP, released.into());
-        } else if let Some(register) = gpr(instruction.op0_register()) {
-            target = self.readable(register);
-        } else {
-            self.with_free_registers(step, |emitter, mut load| {
-                load.set_code(Opcode::Mov_r64_rm64);
-                load.set_op0_kind(OpKind::Register);
-                load.set_op0_register(Register::RAX + u32::from(SCRATCH.0));
-                load.set_op1_kind(OpKind::Memory);
-                load.set_has_repne_prefix(false);
-                emitter.encode(Lane::Hot, &load);
-            });
-        }
-        self.out.hot.store(Memory::context(TARGET), target);
-        if step.action == Action::CallIndirect {
-            self.push_return_address(step);
-            if target == SCRATCH || target == Gpr::RSP {
-                self.out.hot.load(SCRATCH, Memory::context(TARGET));
-                target = SCRATCH;
-            }
-        }
-        self.out.hot.low16(SCRATCH, target);
-        let displacement = self.options.lookup_table as i32;
-        self.out.hot.jump_through(Memory { index: Some((SCRATCH, 3)), displacement, ..Memory::default() });
     }
 
     fn trap(&mut self, step: &Step, trap: Trap) {

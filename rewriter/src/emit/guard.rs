@@ -1,5 +1,6 @@
 //! The code before an instruction: has the thread to stop, may it touch this memory, is the instruction still the same?
 
+use alloc::vec::Vec;
 use core::mem::offset_of;
 
 use iced_x86::{Code as Opcode, Instruction, MemoryOperand, Register};
@@ -8,6 +9,7 @@ use super::{Emitter, Held, Lane, home, is_taken, link};
 use crate::assembler::{Code, Condition, Memory};
 use crate::checks::Check;
 use crate::context::{Context, Gpr, LOCATION_SHIFT, POSITION, RUNS, SCRATCH, SHADOW_OFFSET};
+use crate::profile::HEAT_STEP;
 use crate::step::Step;
 use crate::{ExitKind, Indexing, Operand, Style};
 
@@ -80,7 +82,8 @@ impl Emitter<'_> {
             self.out.cold.decrement(Memory::context(offset_of!(Context, patience)));
             futile = Some(self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0));
             self.unwind(flags);
-            self.give_up(step, ExitKind::Futile);
+            let ranges: Vec<_> = checks.clone().filter(|check| check.speculative).map(|check| check.range).collect();
+            self.give_up(step, ExitKind::Futile, &ranges);
         }
         futile.into_iter().for_each(|start| self.out.cold.end_skip(start));
         let plain = self.out.cold.address();
@@ -90,6 +93,12 @@ impl Emitter<'_> {
         if poll {
             self.out.hot.compare(POSITION, Memory::context(offset_of!(Context, slow_at)));
             self.out.hot.jump(Some(Condition::ABOVE_OR_EQUAL), plain);
+            if let Some(profile) = self.profile {
+                self.out.hot.add_constant32(Memory { displacement: profile.heat_cell(step.pc), ..Memory::default() }, HEAT_STEP);
+                self.out.hot.jump(Some(Condition::CARRY), self.out.cold.address());
+                self.unwind(flags);
+                self.out.leave(Lane::Cold, step.pc, ExitKind::Hot, &[]);
+            }
         }
         for check in checks {
             self.test_permission(step, &check.range, flags, if check.speculative { counted } else { plain });
@@ -98,9 +107,9 @@ impl Emitter<'_> {
     }
 
     /// Cold code that asks the engine to translate this fragment again.
-    fn give_up(&mut self, step: &Step, kind: ExitKind) {
-        let distance = step.pc.wrapping_sub(self.steps[0].pc) as u32;
-        self.out.leave(Lane::Cold, step.pc, kind, &[]).resume = distance;
+    fn give_up(&mut self, step: &Step, kind: ExitKind, ranges: &[Operand]) {
+        let operands: Vec<_> = ranges.iter().copied().chain([Operand::absolute(self.steps[0].pc, 0)]).collect();
+        self.out.leave(Lane::Cold, step.pc, kind, &operands);
     }
 
     /// Cold code that makes the flags and the position exact for the current step.
@@ -182,7 +191,7 @@ impl Emitter<'_> {
         let flags = SavedFlags::before(step, &mut self.out.hot);
         let stub = self.out.cold.address();
         self.unwind(flags);
-        self.give_up(step, ExitKind::Stale);
+        self.give_up(step, ExitKind::Stale, &[]);
         let width = if step.length < 4 { 1 } else { 4 };
         for start in (0..step.length).step_by(width).map(|start| start.min(step.length - width)) {
             self.out.hot.compare_bytes(Memory::at(SCRATCH, start as i32), &step.bytes[start..start + width]);

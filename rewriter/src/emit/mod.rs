@@ -2,19 +2,21 @@
 
 mod control;
 mod guard;
+mod indirect;
 mod rename;
 
 use core::mem::offset_of;
 
 use iced_x86::Encoder;
 
-pub use control::{landing, link};
+pub use control::link;
+pub use indirect::{landing, lookup_miss};
 
 use crate::assembler::{Code, Memory};
 use crate::checks::Check;
 use crate::context::{Context, Gpr, POSITION, SCRATCH};
 use crate::step::{Action, Step};
-use crate::{Exit, ExitKind, Operand, Options, Origin, Output, Style};
+use crate::{Exit, ExitKind, Operand, Options, Origin, Output, Profile, Style, Tier};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
@@ -37,6 +39,8 @@ struct Emitter<'a> {
     steps: &'a [Step],
     checks: &'a [Check],
     options: Options,
+    /// Where to keep counts, if the fragment does.
+    profile: Option<&'static Profile>,
     held: Held,
     /// How many steps from the current one on `POSITION` has already counted.
     ahead: u8,
@@ -44,12 +48,13 @@ struct Emitter<'a> {
     loop_head: u64,
 }
 
-pub fn fragment(out: &mut Output, encoder: &mut Encoder, steps: &[Step], checks: &[Check], options: Options) {
+pub fn fragment(out: &mut Output, encoder: &mut Encoder, steps: &[Step], checks: &[Check], options: Options, tier: Tier) {
+    let profile = if let Tier::Counting(profile) = tier { Some(profile) } else { None };
     out.entry = out.hot.address();
-    let mut emitter = Emitter { out, encoder, steps, checks, options, held: Held::Nothing, ahead: 0, loop_head: 0 };
-    for index in 0..steps.len() {
+    let mut emitter = Emitter { out, encoder, steps, checks, options, profile, held: Held::Nothing, ahead: 0, loop_head: 0 };
+    for (index, step) in steps.iter().enumerate() {
         match options.style {
-            Style::Fast if options.checks && steps[index].defies_inline_check() => return emitter.hand_over(index),
+            Style::Fast if options.checks && step.defies_inline_check() => return emitter.hand_over(index),
             Style::Fast => emitter.fast_guards(index),
             Style::Exact => emitter.exact_guards(index),
         }
@@ -77,7 +82,7 @@ impl Output {
     }
 
     /// Emits a jump to the engine, and returns the exit for the caller to complete.
-    pub(crate) fn leave(&mut self, lane: Lane, pc: u64, kind: ExitKind, operands: &[Operand]) -> &mut Exit {
+    fn leave(&mut self, lane: Lane, pc: u64, kind: ExitKind, operands: &[Operand]) -> &mut Exit {
         let index = self.placement.first_exit + self.exits.len() as u32;
         self.lane(lane).constant(SCRATCH, index.into());
         self.lane(lane).jump_through(Memory::context(offset_of!(Context, exit_routine)));
@@ -100,7 +105,7 @@ impl Emitter<'_> {
                 break;
             }
             self.ahead += 1;
-            if step.ends_block() || self.options.style == Style::Exact {
+            if step.ends_block() && !step.exits_rarely || self.options.style == Style::Exact {
                 break;
             }
         }
