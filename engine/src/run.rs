@@ -6,7 +6,7 @@ use ditto_format::shim::Marker;
 use ditto_rewriter::context::Gpr;
 use ditto_rewriter::{Exit, ExitKind, Operand, Origin, Trap};
 
-use crate::cache::{self, Arrival, Resume};
+use crate::cache::{self, Arrival, Gathered, Resume};
 use crate::emulate::{self, Chunk};
 use crate::machine::{Core, FAULT, Machine, Next};
 use crate::order::Access;
@@ -46,9 +46,9 @@ pub trait Driver {
     /// Translated code may lack permission for the operands of `exit`. The result is as for `allow`.
     fn miss(&mut self, exit: &'static Exit) -> bool;
 
-    /// Tries to get lasting permission for all that a merged check of `ranges` tests, and says whether it has.
-    fn gather(&mut self, _ranges: &[Operand]) -> bool {
-        false
+    /// Tries to get lasting permission for all that a fast check of `ranges` tests.
+    fn gather(&mut self, _ranges: &[Operand], _padded: bool) -> Gathered {
+        Gathered::Contended
     }
 
     /// How many iterations of a `rep` may run at once, and whether they must stay within a page.
@@ -123,8 +123,9 @@ fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &m
             if is_stale {
                 cache::lock().forget_stale(start.displacement, driver.is_checked());
             } else {
-                let hopeless = !driver.gather(ranges);
-                cache::lock().note_futile(start.displacement, hopeless);
+                let padded = !cache::lock().is_precise(exit.pc);
+                let gathered = driver.gather(ranges, padded);
+                cache::lock().note_futile(start.displacement, exit.pc, gathered);
             }
         }
         ExitKind::Trap(Trap::Repeated(_)) => {

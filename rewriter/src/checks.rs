@@ -20,8 +20,8 @@ pub struct Check {
     pub at: usize,
     /// The range starts at this operand's address, with the registers as they are at that step.
     pub range: Operand,
-    /// It may cover bytes that the program does not go on to touch.
-    pub speculative: bool,
+    /// It tests the locations of its range and no others, however that is aligned.
+    pub precise: bool,
     /// It runs once, before the loop that the fragment is.
     pub invariant: bool,
     address: Address,
@@ -51,13 +51,13 @@ pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values
                 continue;
             }
             let address = values[index].address(operand);
-            let check = Check { at: index, range: *operand, speculative: false, invariant: false, address };
+            let check = Check { at: index, range: *operand, precise: options.style == Style::Exact, invariant: false, address };
             if options.style == Style::Exact {
                 checks.push(check);
             } else if !checks.iter_mut().rev().any(|earlier| earlier.serve(&check, block, options.merge_checks)) {
                 let clobbers_nothing = |&at: &usize| !steps[at].flags_live;
                 let hoisted = (stretch..=index).rev().filter(clobbers_nothing).find_map(|at| check.moved(at, &values[at]));
-                checks.push(hoisted.map_or(check, |hoisted| Check { speculative: hoisted.at < block, ..hoisted }));
+                checks.push(hoisted.unwrap_or(check));
             }
         }
         values.push(values[index].after(step, index));
@@ -68,6 +68,7 @@ pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values
     }
     if options.style == Style::Fast {
         hoist_invariants(steps, values, options, checks);
+        checks.iter_mut().for_each(|check| check.precise = program.wants_precise_checks(steps[check.at].pc));
     }
 }
 
@@ -84,7 +85,7 @@ fn hoist_invariants(steps: &[Step], values: &[Values], options: Options, checks:
         let tame = options.merge_checks && (is_fixed || check.at <= first_stretch_end);
         let Some(moved) = check.moved(0, &values[0]).filter(|_| certain || tame) else { continue };
         if back_edges().all(|edge| values[edge + 1].address(&moved.range) == moved.address) {
-            *check = Check { invariant: true, speculative: check.speculative || !certain, ..moved };
+            *check = Check { invariant: true, ..moved };
         }
     }
 }
@@ -121,7 +122,6 @@ impl Check {
         self.address.offset = self.address.offset.wrapping_add(start as i32);
         self.range.size = (end - start) as u16;
         self.range.writes |= later.range.writes;
-        self.speculative = true;
         true
     }
 }

@@ -51,7 +51,7 @@ pub struct Context {
     pub exit_routine: u64,
     /// The address of the thread's `Calls`.
     pub calls: u64,
-    /// Counts down at each failed merged check, and leaves with `ExitKind::Futile` at zero.
+    /// Counts down at each failed check of fast code, and leaves with `ExitKind::Futile` at zero.
     pub patience: u64,
     /// The indices of a gather or scatter, when it leaves with `ExitKind::Miss`.
     pub lanes: [u8; 64],

@@ -34,7 +34,7 @@ pub fn select(
 ) {
     steps.clear();
     let (mut pc, mut share, mut values) = (start, 256, Values::at_entry());
-    let (mut frames, mut rounds) = (Vec::<Frame>::new(), 1);
+    let (mut frames, mut rounds, mut most_rounds) = (Vec::<Frame>::new(), 1, UNROLLED_ROUNDS);
     while (steps.len() as u64) < MAX_STEPS && share >= LEAST_SHARE {
         let mut step = decoder.step(program, pc);
         let joins = program.admits(step.instruction.cpuid_features(), steps.is_empty()) && !step.volatile;
@@ -54,6 +54,10 @@ pub fn select(
                     let stays = if follows { taken } else { 256 - taken };
                     step.exits_rarely = 256 - stays < RARE;
                     share = share * stays / 256;
+                    if target == start {
+                        // Rounds that hardly ever run would widen the merged checks for nothing.
+                        most_rounds = UNROLLED_ROUNDS.min(((256 + (256 - taken) / 2) / (256 - taken).max(1)) as usize);
+                    }
                     if follows {
                         step.invert();
                     }
@@ -73,7 +77,7 @@ pub fn select(
         }
         if pc == start {
             rounds += 1;
-            if rounds > UNROLLED_ROUNDS || steps.len() * rounds / (rounds - 1) > UNROLLED_STEPS {
+            if rounds > most_rounds || steps.len() * rounds / (rounds - 1) > UNROLLED_STEPS {
                 break;
             }
             share = 256;

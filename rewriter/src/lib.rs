@@ -89,6 +89,11 @@ pub trait Program {
         None
     }
 
+    /// Whether fast checks before the instruction at `pc` must test no location beyond their range, which takes longer.
+    fn wants_precise_checks(&mut self, _pc: u64) -> bool {
+        false
+    }
+
     /// How to make the fast fragment that starts at `pc`.
     fn tier(&mut self, _pc: u64) -> Tier {
         Tier::Plain

@@ -1,5 +1,6 @@
 //! The code cache: finds, translates, links and forgets fragments for all threads of a process.
 
+mod futility;
 mod generation;
 mod source;
 
@@ -14,6 +15,8 @@ use ditto_format::log::Span;
 use ditto_rewriter::{Exit, ExitKind, Options, Output, Rewriter, Style};
 use hashbrown::{HashMap, HashSet};
 
+use futility::Futility;
+pub use futility::Gathered;
 use generation::{Generation, Lookup};
 pub use generation::{exit, operands, origin};
 use source::Source;
@@ -21,9 +24,6 @@ use source::Source;
 use crate::host::lock::{Mutex, MutexGuard};
 use crate::host::tracer::settings;
 use crate::mappings::{EXECUTE, MAPPINGS};
-
-/// Each point stands for about a microsecond lost.
-const MAX_FUTILITY: u32 = 8192;
 
 static CACHE: Mutex<Option<Cache>> = Mutex::new(None);
 /// Changes whenever code that a thread may be about to resume has become wrong.
@@ -114,8 +114,7 @@ pub struct Cache {
     rewriter: Rewriter,
     pages: Vec<u64>,
     index: Index,
-    /// By a fragment's start: how much trouble its merged checks have given.
-    futility: HashMap<u64, u32>,
+    futility: Futility,
     /// The starts of fragments that have proved hot.
     hot: HashSet<u64>,
 }
@@ -206,7 +205,7 @@ impl Cache {
     fn new() -> Self {
         let mut rewriter = Rewriter::default();
         let index = Index::new(Generation::first(), &mut rewriter);
-        Self { rewriter, pages: Vec::new(), index, futility: HashMap::new(), hot: HashSet::new() }
+        Self { rewriter, pages: Vec::new(), index, futility: Futility::default(), hot: HashSet::new() }
     }
 
     /// The code for `pc`, translated if need be.
@@ -261,11 +260,11 @@ impl Cache {
         let mappings = MAPPINGS.lock();
         let is_hot = self.hot.contains(&key.pc);
         let mut source = Source::new(&mappings, &mut self.pages);
-        source.is_hot = is_hot;
+        (source.is_hot, source.futility) = (is_hot, Some(&self.futility));
         let output = match chain.filter(|_| self.index.fragments.contains_key(&key)) {
             Some(chain) => self.rewriter.landing(key.pc, placement, chain),
             None => {
-                let merge_checks = self.futility.get(&key.pc).is_none_or(|&futility| futility < MAX_FUTILITY);
+                let merge_checks = self.futility.may_merge(key.pc);
                 let options =
                     Options { style: key.style, checks: key.checked, merge_checks, lookup_table: lookup.address() };
                 self.rewriter.translate(&mut source, key.pc, options, placement, chain)
@@ -285,13 +284,13 @@ impl Cache {
         }
     }
 
-    /// Notes that a merged check keeps failing in the fragment at `start`, and in the end stops merging there.
-    /// It is `hopeless` if the permissions that it wants cannot be had.
-    pub fn note_futile(&mut self, start: u64, hopeless: bool) {
-        let futility = self.futility.entry(start).or_default();
-        let before = *futility;
-        *futility = before.saturating_add(if hopeless { MAX_FUTILITY / 32 } else { 1 });
-        if before < MAX_FUTILITY && *futility >= MAX_FUTILITY {
+    pub fn is_precise(&self, pc: u64) -> bool {
+        self.futility.is_precise(pc)
+    }
+
+    /// Notes that the checks before `pc` keep failing in the fragment at `start`, which in the end gets better ones.
+    pub fn note_futile(&mut self, start: u64, pc: u64, gathered: Gathered) {
+        if self.futility.note(start, pc, gathered) {
             self.index.forget(Key { pc: start, style: Style::Fast, checked: true });
         }
     }

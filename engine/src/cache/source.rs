@@ -19,12 +19,13 @@ pub struct Source<'a> {
     pages: &'a mut Vec<u64>,
     last: Option<Mapping>,
     pub is_hot: bool,
+    pub futility: Option<&'a super::Futility>,
 }
 
 impl<'a> Source<'a> {
     pub fn new(mappings: &'a Mappings, pages: &'a mut Vec<u64>) -> Self {
         pages.clear();
-        Self { mappings, pages, last: None, is_hot: false }
+        Self { mappings, pages, last: None, is_hot: false, futility: None }
     }
 
     fn rely_on(&mut self, address: u64) {
@@ -81,6 +82,10 @@ impl Program for Source<'_> {
 
     fn constant_word(&mut self, address: u64) -> Option<u64> {
         self.is_constant(address, 8).then(|| guest::read_array(address)).flatten().map(u64::from_le_bytes)
+    }
+
+    fn wants_precise_checks(&mut self, pc: u64) -> bool {
+        self.futility.is_some_and(|futility| futility.is_precise(pc))
     }
 
     fn tier(&mut self, _: u64) -> Tier {

@@ -7,7 +7,7 @@
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-use super::Run;
+use super::selection::{Selection, SharedSelection};
 use super::slot::Slot;
 use crate::host::areas;
 
@@ -17,7 +17,7 @@ pub const PAGE_LOCATIONS: u32 = 512;
 #[repr(C, align(64))]
 pub struct Page {
     /// A bit for each contended location. Every access to one reads this, so it has a cache line to itself.
-    contended: [AtomicU64; PAGE_LOCATIONS as usize / 64],
+    pub contended: SharedSelection,
     locked: AtomicBool,
     /// How many shared mappings have an address here. While there is one, every location is contended.
     inputs: AtomicU32,
@@ -25,6 +25,8 @@ pub struct Page {
     users: AtomicU64,
     writers: AtomicU64,
     pub history: History,
+    /// The locations that someone has had to ask for in order to read them, and to write them.
+    pub asked: [SharedSelection; 2],
 }
 
 /// What `policy` remembers of a page's changes of hands.
@@ -53,37 +55,13 @@ impl Page {
     }
 
     #[inline]
-    fn word(&self, location: u32) -> &AtomicU64 {
-        &self.contended[(location % PAGE_LOCATIONS / 64) as usize]
-    }
-
-    #[inline]
     pub fn is_contended(&self, location: u32) -> bool {
-        self.word(location).load(Acquire) >> (location % 64) & 1 == 1 || self.is_input()
+        self.contended.contains(location) || self.is_input()
     }
 
-    pub(super) fn set_contended(&self, run: Run, contended: bool) {
-        for location in run.locations() {
-            let others = self.word(location).load(Relaxed) & !(1 << (location % 64));
-            self.word(location).store(others | u64::from(contended) << (location % 64), Release);
-        }
-    }
-
-    /// Calls `each` with the parts of `run` that are not contended.
-    pub(super) fn owned_parts(&self, run: Run, mut each: impl FnMut(Run)) {
-        let (mut first, mut next) = (run.first, run.first);
-        while next < run.end() && !self.is_input() {
-            let clear = (self.word(next).load(Relaxed) >> (next % 64)).trailing_zeros();
-            let at_hole = clear < 64;
-            next = run.end().min(next + clear.min(64 - next % 64));
-            if at_hole || next == run.end() {
-                if first < next {
-                    each(Run { first, count: next - first, ..run });
-                }
-                next += 1;
-                first = next;
-            }
-        }
+    /// The part of `selection` that can be owned.
+    pub fn owned(&self, selection: Selection) -> Selection {
+        selection.without(if self.is_input() { selection } else { self.contended.get() })
     }
 
     #[inline]
@@ -112,6 +90,3 @@ impl Page {
 
 /// Spares most programs a look at the cache line that the page's lock is on.
 static ANY_INPUT: AtomicBool = AtomicBool::new(false);
-
-#[cfg(test)]
-mod tests;

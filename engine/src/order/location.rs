@@ -26,9 +26,14 @@ pub struct State {
 impl State {
     #[inline]
     pub fn lock(&self) {
-        if self.locked.swap(true, Acquire) {
-            sync::wait_briefly(|| !self.locked.load(Relaxed) && !self.locked.swap(true, Acquire));
+        if !self.try_lock() {
+            sync::wait_briefly(|| !self.locked.load(Relaxed) && self.try_lock());
         }
+    }
+
+    #[inline]
+    pub fn try_lock(&self) -> bool {
+        !self.locked.swap(true, Acquire)
     }
 
     #[inline]

@@ -17,6 +17,7 @@ mod owner;
 mod policy;
 mod port;
 pub mod scheduler;
+mod selection;
 mod shadow;
 mod slot;
 mod sync;
@@ -31,6 +32,7 @@ use ditto_rewriter::context::{LOCATION_SHIFT, LOCATIONS};
 
 use directory::{PAGE_LOCATIONS, Page};
 use scheduler::Waiter;
+use selection::Selection;
 use slot::Slot;
 pub use slot::count as slot_count;
 
@@ -58,6 +60,7 @@ impl Run {
         self.first + self.count
     }
 
+    #[cfg(test)]
     fn locations(self) -> core::ops::Range<u32> {
         self.first..self.end()
     }
@@ -72,6 +75,20 @@ impl Run {
 
     fn whole_page(self) -> Self {
         Self { first: self.page_number() * PAGE_LOCATIONS, count: PAGE_LOCATIONS, ..self }
+    }
+}
+
+/// Any locations of one page, wanted for reading or for writing.
+#[derive(Clone, Copy, Debug)]
+struct Claim {
+    page: u32,
+    locations: Selection,
+    writes: bool,
+}
+
+impl Claim {
+    fn of(run: Run) -> Self {
+        Self { page: run.page_number(), locations: Selection::of(run), writes: run.writes }
     }
 }
 
@@ -116,12 +133,13 @@ pub struct Orderer {
     pub exact_grants: bool,
     runs: Vec<Run>,
     held: Vec<access::Held>,
+    leases: Vec<access::Held>,
 }
 
 impl Orderer {
     /// The thread starts without a seat.
     pub fn new(log: LogWriter, waiter: Arc<Waiter>) -> Self {
-        let (has_home, seat, running_since, stops_seen, stopped, exact_grants, runs, held) = Default::default();
+        let (has_home, seat, running_since, stops_seen, stopped, exact_grants, runs, held, leases) = Default::default();
         Self {
             log,
             slot: Slot::numbered(0),
@@ -134,6 +152,7 @@ impl Orderer {
             exact_grants,
             runs,
             held,
+            leases,
         }
     }
 
@@ -145,7 +164,7 @@ impl Orderer {
     /// Gets the right to make all of `accesses` at once, and logs what they follow.
     ///
     /// The right lasts until the thread next answers, waits or calls `release`. It must call `release` first,
-    /// once its clock has moved past the accesses.
+    /// once its clock has moved past the accesses. Only leases may be kept from one `acquire` to the next.
     #[inline]
     pub fn acquire(&mut self, accesses: &[Access]) {
         if self.stopped.is_some() {
@@ -154,16 +173,25 @@ impl Orderer {
         self.runs.clear();
         accesses.iter().for_each(|&access| split(access, |run| self.runs.push(run)));
         loop {
-            if self.list_contended() {
-                // With no page lock, a location may have become owned before its own lock was had.
-                self.lock_held();
-                if self.held.iter().all(|held| is_contended(held.location)) {
-                    break;
+            let only_contended = self.list_contended();
+            if self.has_leases() {
+                if !(only_contended && self.lock_beside_leases()) {
+                    // Whoever has to be waited for may be waiting for one of the leases.
+                    self.end_leases();
+                    continue;
                 }
-                self.unlock_unused();
+            } else if only_contended {
+                self.lock_held();
             } else if self.take_pages() {
                 break;
+            } else {
+                continue;
             }
+            // With no page lock, a location may have become owned before its own lock was had.
+            if self.held.iter().all(|held| is_contended(held.unit.first)) {
+                break;
+            }
+            self.unlock_unused();
         }
         self.order_held();
     }
@@ -181,7 +209,7 @@ impl Orderer {
                     return false;
                 }
                 self.held.push(access::Held::new(location, run.writes || run.page().is_input()));
-                next = (location | ((1 << grain()) - 1)) + 1;
+                next = access::unit_of(location, false).end().min(run.end());
             }
         }
         true

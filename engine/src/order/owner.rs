@@ -7,8 +7,10 @@ use ditto_format::Order;
 use ditto_format::log::Span;
 use ditto_rewriter::context::{LOCATION_SHIFT, RUNS};
 
+use super::directory::Page;
+use super::selection::Selection;
 use super::slot::Slot;
-use super::{Access, Orderer, Run, grain, is_contended, policy, split};
+use super::{Access, Claim, Orderer, Run, access, is_contended, policy};
 use crate::host::lock::{Spinner, wait_briefly};
 use crate::host::tracer::settings;
 
@@ -39,25 +41,20 @@ impl Orderer {
         complete
     }
 
-    /// If the slot holds `accesses` already, their inline check failed for want of the locations just after them.
-    pub fn take_neighbours(&mut self, accesses: &[Access]) {
-        let [access] = *accesses else { return };
-        let mut held = true;
-        split(access, |run| held &= self.slot.shadow().first_missing(run).is_none());
-        if held {
-            self.take_padded(access);
+    /// Takes what a check of `access` tests: with `padded`, whole runs as far as they reach at the worst alignment.
+    /// Says whether that was free, and so `None` if some of it is contended.
+    pub fn gather(&mut self, mut access: Access, padded: bool) -> Option<bool> {
+        if padded {
+            let (locations, longest) = ((access.span.length + 7).div_ceil(8), RUNS[RUNS.len() - 1]);
+            let whole_runs = (locations - 1) / longest * longest;
+            let rest = RUNS.into_iter().find(|&run| whole_runs + run >= locations).unwrap_or(longest);
+            access.span = Span::new(access.span.start & !7, (whole_runs + rest) << LOCATION_SHIFT);
         }
-    }
-
-    /// Takes every location that the inline check of `access` tests. Fails if some are contended.
-    pub fn take_padded(&mut self, access: Access) -> bool {
-        let (locations, longest) = ((access.span.length + 7).div_ceil(8), RUNS[RUNS.len() - 1]);
-        let whole_runs = (locations - 1) / longest * longest;
-        let rest = RUNS.into_iter().find(|&run| whole_runs + run >= locations).unwrap_or(longest);
-        self.acquire(&[Access { span: Span::new(access.span.start & !7, (whole_runs + rest) << LOCATION_SHIFT), ..access }]);
-        let owned = !self.holds_locks();
+        let before = self.log.now();
+        self.acquire(&[access]);
+        let is_free = (!self.holds_locks()).then(|| self.log.now() == before);
         self.unlock_unused();
-        owned
+        is_free
     }
 
     fn take(&mut self, run: Run) {
@@ -74,40 +71,43 @@ impl Orderer {
     /// Takes `needed` and as many of its neighbours as look worthwhile.
     fn take_missing(&mut self, needed: Run) {
         let page = needed.page();
-        let mut run = if self.exact_grants { needed } else { needed.whole_page() };
-        let mut holders = self.holders(run);
+        let owned = |locations| Claim { locations: page.owned(locations), ..Claim::of(needed) };
+        let mut claim = owned(if self.exact_grants { Selection::of(needed) } else { Selection::ALL });
+        let mut holders = self.holders(&claim);
         if holders != 0 {
-            if settings().order == Order::Auto && self.holders(needed) != 0 && policy::is_hot(needed) {
-                return self.make_contended(needed);
+            let conflicts = self.holders(&owned(Selection::of(needed))) != 0;
+            if conflicts && settings().order == Order::Auto && policy::is_hot(needed) {
+                self.make_contended(access::unit_of(needed.first, true));
+                return self.take(needed);
             }
-            run = if self.exact_grants { needed } else { policy::extent(needed, page, self.slot) };
-            holders = self.holders(run);
-            self.collect(holders, run);
+            if !self.exact_grants {
+                claim = owned(policy::extent(needed, page, self.slot));
+                holders = self.holders(&claim);
+            }
+            self.collect(holders, &claim);
         }
         // A location that others only read was last written by a slot that has published a stamp since.
-        let earlier = holders | if run.writes { 0 } else { page.writers() };
-        self.follow_slots(earlier);
-        page.add_user(self.slot, run.writes);
-        page.owned_parts(run, |part| self.slot.shadow().grant(part));
+        self.follow_slots(holders | if claim.writes { 0 } else { page.writers() });
+        page.add_user(self.slot, claim.writes);
+        // The page may have become input while the thread waited.
+        self.slot.shadow().grant(&owned(claim.locations));
     }
 
-    /// Takes `run` away from every slot, so that its accesses are ordered one by one from now on.
-    fn make_contended(&mut self, run: Run) {
-        let run = Run { writes: true, ..run };
-        let holders = self.holders(run);
-        self.collect(holders, run);
+    /// Takes `unit` away from every slot, so that its accesses are ordered one by one from now on.
+    fn make_contended(&mut self, unit: Run) {
+        let (claim, page) = (Claim::of(unit), unit.page());
+        let holders = self.holders(&claim);
+        self.collect(holders, &claim);
         self.follow_slots(holders);
-        self.slot.shadow().revoke(run);
-        run.page().owned_parts(run, |part| {
-            part.locations().step_by(1 << grain()).for_each(|location| self.take_over(location));
-        });
-        run.page().set_contended(run, true);
+        self.slot.shadow().revoke(unit);
+        self.take_over(unit);
+        page.contended.set(page.contended.get().with(claim.locations));
     }
 
-    /// The other slots that hold something which `run` conflicts with.
-    fn holders(&self, run: Run) -> u64 {
-        let conflicting = run.page().users().filter(|&slot| slot != self.slot && slot.shadow().conflicts_with(run));
-        conflicting.fold(0, |set, slot| set | slot.bit())
+    /// The other slots that hold something which `claim` conflicts with.
+    fn holders(&self, claim: &Claim) -> u64 {
+        let users = Page::numbered(claim.page).users();
+        users.filter(|&slot| slot != self.slot && slot.shadow().conflicts_with(claim)).fold(0, |set, slot| set | slot.bit())
     }
 
     pub(super) fn follow_slots(&mut self, slots: u64) {
@@ -116,10 +116,10 @@ impl Orderer {
         }
     }
 
-    /// Has `holders` give up what `run` conflicts with.
-    fn collect(&mut self, holders: u64, run: Run) {
+    /// Has `holders` give up what `claim` conflicts with.
+    fn collect(&mut self, holders: u64, claim: &Claim) {
         let me = self.slot;
-        Slot::each(holders).for_each(|holder| holder.ask(me, run));
+        me.ask(holders, claim);
         let answered = |holder: Slot| {
             if holder.port().is_asked_by(me.number()) && holder.port().try_claim() {
                 holder.serve();

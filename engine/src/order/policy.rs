@@ -5,9 +5,8 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use ditto_rewriter::context::RUNS;
-
 use super::directory::{PAGE_LOCATIONS, Page};
+use super::selection::Selection;
 use super::slot::Slot;
 use super::{Run, grain};
 use crate::host::sys::{self, MICROSECOND};
@@ -48,7 +47,7 @@ pub(super) fn is_hot(needed: Run) -> bool {
 ///
 /// Most pages have one user at a time, so they go whole. One that bounces goes in ever smaller blocks, and in larger
 /// ones again while the same slot keeps asking, as when it walks through a buffer.
-pub(super) fn extent(needed: Run, page: &Page, slot: Slot) -> Run {
+pub(super) fn extent(needed: Run, page: &Page, slot: Slot) -> Selection {
     let (asker, now) = (slot.number() as u32, coarse(sys::ticks()));
     let history = &page.history;
     let recent = now.wrapping_sub(history.time.load(Relaxed)) < coarse(BOUNCE_INTERVAL);
@@ -64,10 +63,20 @@ pub(super) fn extent(needed: Run, page: &Page, slot: Slot) -> Run {
     history.fineness.store(fineness, Relaxed);
     history.streak.store(streak, Relaxed);
 
-    // The inline check cannot tell how an access is aligned, so it wants a little more than is touched.
-    let padded = RUNS.into_iter().find(|&run| run > needed.count.into()).map_or(needed.count, |run| run as u32);
     let block = BLOCKS[fineness as usize].max(1 << grain());
     let first = needed.first / block * block;
-    let end = (needed.first + padded).next_multiple_of(block).min(needed.whole_page().end());
-    Run { first, count: end - first, ..needed }
+    let around = Selection::of(Run { first, count: needed.end().next_multiple_of(block) - first, ..needed });
+    if grain() > 0 { around } else { around.without(of_another_kind(needed, page)).with(Selection::of(needed)) }
+}
+
+/// The locations of the page that have been used in another way than `needed` is, and so are best left where they are.
+///
+/// In an array of structures, one field may be read by all threads while the next is written by one. Each miss marks
+/// its location, and after a round of those each field goes its own way.
+fn of_another_kind(needed: Run, page: &Page) -> Selection {
+    let (own, [read, written]) = (Selection::of(needed), page.asked.each_ref().map(|asked| asked.get()));
+    page.asked[usize::from(needed.writes)].set(if needed.writes { written } else { read }.with(own));
+    let others = if needed.writes { read } else { written.without(read) };
+    // If `needed` is among them, the page's use has changed.
+    if others.meets(own) { Selection::NONE } else { others }
 }

@@ -9,7 +9,8 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use ditto_rewriter::context::{LOCATIONS, READ_BITS, RUNS, SHADOW_OFFSET, WRITE_BITS};
 
-use super::Run;
+use super::directory::PAGE_LOCATIONS;
+use super::{Claim, Run};
 
 const EACH_BYTE: u64 = u64::MAX / 0xff;
 const HOLDS: u64 = 0x11 * EACH_BYTE;
@@ -29,14 +30,49 @@ fn derive(word: u64, next: u64) -> u64 {
     (one | two << 1 | five << 2 | nine << 3) as u64
 }
 
-/// Each word that `run` touches, with a mask of the bytes that are in the run.
-#[inline]
-fn words(run: Run) -> impl Iterator<Item = (usize, u64)> {
-    let (first, end) = (run.first as usize, run.end() as usize);
-    (first / 8..end.div_ceil(8)).map(move |word| {
-        let (before, after) = (first.saturating_sub(8 * word), (8 * word + 8).saturating_sub(end));
-        (word + 1, u64::MAX << (8 * before) & u64::MAX >> (8 * after))
-    })
+/// Locations that are wanted for reading or for writing.
+pub(super) trait Region: Copy {
+    fn writes(self) -> bool;
+
+    /// Each word of the table that it touches, in order, with a mask of the bytes that are in it.
+    fn words(self) -> impl Iterator<Item = (usize, u64)>;
+}
+
+impl Region for Run {
+    fn writes(self) -> bool {
+        self.writes
+    }
+
+    #[inline]
+    fn words(self) -> impl Iterator<Item = (usize, u64)> {
+        let (first, end) = (self.first as usize, self.end() as usize);
+        (first / 8..end.div_ceil(8)).map(move |word| {
+            let (before, after) = (first.saturating_sub(8 * word), (8 * word + 8).saturating_sub(end));
+            (word + 1, u64::MAX << (8 * before) & u64::MAX >> (8 * after))
+        })
+    }
+}
+
+impl Region for &Claim {
+    fn writes(self) -> bool {
+        self.writes
+    }
+
+    #[inline]
+    fn words(self) -> impl Iterator<Item = (usize, u64)> {
+        /// For each byte, a word with a byte of ones for each of its bits.
+        const SPREAD: [u64; 256] = {
+            let (mut table, mut bits) = ([0; 256], 1);
+            while bits < 256 {
+                table[bits] = table[bits >> 1] << 8 | (bits as u64 & 1) * 0xff;
+                bits += 1;
+            }
+            table
+        };
+        let bytes = zerocopy::IntoBytes::as_bytes(&self.locations.0);
+        let words = ((self.page * PAGE_LOCATIONS / 8) as usize + 1..).zip(bytes);
+        words.filter(|&(_, &bits)| bits != 0).map(|(word, &bits)| (word, SPREAD[usize::from(bits)]))
+    }
 }
 
 /// The bit, in every byte, that says a location may be read or written.
@@ -51,42 +87,53 @@ impl Shadow {
     /// The first location that the slot may not access as `run` does.
     #[inline]
     pub(super) fn first_missing(&self, run: Run) -> Option<u32> {
-        words(run).find_map(|(word, mask)| {
+        run.words().find_map(|(word, mask)| {
             let missing = !self.0[word].load(Relaxed) & mask & right(run.writes);
             (missing != 0).then(|| 8 * (word as u32 - 1) + missing.trailing_zeros() / 8)
         })
     }
 
-    /// Whether the slot holds something that another would need it to give up for `run`.
-    pub(super) fn conflicts_with(&self, run: Run) -> bool {
-        words(run).any(|(word, mask)| self.0[word].load(Relaxed) & mask & right(!run.writes) != 0)
+    /// Whether the slot holds something that another would need it to give up for `claim`.
+    pub(super) fn conflicts_with(&self, claim: &Claim) -> bool {
+        claim.words().any(|(word, mask)| self.0[word].load(Relaxed) & mask & right(!claim.writes) != 0)
     }
 
-    pub(super) fn grant(&self, run: Run) {
-        let bits = u64::from(READ_BITS | if run.writes { WRITE_BITS } else { 0 }) * EACH_BYTE;
-        self.change(run, |word, mask| word | mask & bits);
+    pub(super) fn grant(&self, what: impl Region) {
+        let bits = u64::from(READ_BITS | if what.writes() { WRITE_BITS } else { 0 }) * EACH_BYTE;
+        self.change(what.words(), |word, mask| word | mask & bits);
     }
 
-    /// Gives up what `run` conflicts with.
-    pub(super) fn revoke(&self, run: Run) {
-        let bits = u64::from(WRITE_BITS | if run.writes { READ_BITS } else { 0 }) * EACH_BYTE;
-        self.change(run, |word, mask| word & !(mask & bits));
+    /// Gives up whatever conflicts with `what`.
+    pub(super) fn revoke(&self, what: impl Region) {
+        let bits = u64::from(WRITE_BITS | if what.writes() { READ_BITS } else { 0 }) * EACH_BYTE;
+        self.change(what.words(), |word, mask| word & !(mask & bits));
     }
 
     #[inline]
-    fn change(&self, run: Run, new: impl Fn(u64, u64) -> u64) {
-        for (word, mask) in words(run) {
-            self.0[word].store(new(self.0[word].load(Relaxed), mask), Relaxed);
-        }
-        // Inside the run every derived bit is right already. Only those that look across its ends are not.
-        let (first, last) = (run.first as usize / 8 + 1, (run.end() as usize - 1) / 8 + 1);
-        for word in [first - 1, first, last - 1, last] {
-            let old = self.0[word].load(Relaxed);
-            let derived = derive(old, self.0[word + 1].load(Relaxed));
-            // Storing the same value would still cost a page of memory, or another core its cache line.
-            if derived != old {
-                self.0[word].store(derived, Relaxed);
+    fn change(&self, words: impl Iterator<Item = (usize, u64)>, new: impl Fn(u64, u64) -> u64) {
+        // Among words that change as a whole, the derived bits are right already. The rest look across an edge.
+        let mut previous = None;
+        for (word, mask) in words {
+            self.update(word, new(self.0[word].load(Relaxed), mask));
+            if previous != Some((word - 1, u64::MAX)) || mask != u64::MAX {
+                previous.into_iter().for_each(|(earlier, _)| self.rederive(earlier));
+                self.rederive(word - 1);
             }
+            previous = Some((word, mask));
+        }
+        previous.into_iter().for_each(|(last, _)| self.rederive(last));
+    }
+
+    #[inline]
+    fn rederive(&self, word: usize) {
+        self.update(word, derive(self.0[word].load(Relaxed), self.0[word + 1].load(Relaxed)));
+    }
+
+    /// Storing the same value would still cost a page of memory, or another core its cache line.
+    #[inline]
+    fn update(&self, word: usize, value: u64) {
+        if self.0[word].load(Relaxed) != value {
+            self.0[word].store(value, Relaxed);
         }
     }
 }

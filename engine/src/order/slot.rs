@@ -11,8 +11,9 @@ use ditto_format::log::Stamp;
 use ditto_format::shared::MAX_SLOTS;
 use ditto_rewriter::context::SHADOW_OFFSET;
 
-use super::Run;
+use super::Claim;
 use super::port::{Port, members};
+use super::selection::{Selection, SharedSelection};
 use super::shadow::Shadow;
 use crate::host::areas::{self, CONTEXTS};
 use crate::host::tracer::settings;
@@ -43,6 +44,8 @@ struct Fields {
     core: Core,
     port: Port,
     taken: AtomicBool,
+    /// The locations that this slot is asking others for.
+    wanted: SharedSelection,
 }
 
 const _: () = assert!(size_of::<Fields>() + 64 <= SHADOW_OFFSET && SHADOW_OFFSET + size_of::<Shadow>() <= STRIDE);
@@ -129,15 +132,25 @@ impl Slot {
         unsafe { areas::element(CONTEXTS.start + Shadow::START as u64..CONTEXTS.end, STRIDE, self.0) }
     }
 
-    /// Asks the slot to stop writing `run`, or if that `writes`, to stop using it at all.
-    pub(super) fn ask(self, asker: Self, run: Run) {
-        self.port().post(asker.0, u64::from(run.first) << 32 | u64::from(run.count) << 1 | u64::from(run.writes));
-        self.core().poke();
+    /// Asks `holders` to stop writing what `claim` names, or if that `writes`, to stop using it at all.
+    pub(super) fn ask(self, holders: u64, claim: &Claim) {
+        // A whole page, the usual case, takes no cache line but the port's.
+        let is_whole = claim.locations == Selection::ALL;
+        if !is_whole {
+            self.fields().wanted.set(claim.locations);
+        }
+        let wish = u64::from(claim.page) << 32 | (self.0 as u64) << 2 | u64::from(is_whole) << 1 | u64::from(claim.writes);
+        for holder in Self::each(holders) {
+            holder.port().post(self.0, wish);
+            holder.core().poke();
+        }
     }
 
     pub fn serve(self) {
         let askers = self.port().serve(|wish| {
-            self.shadow().revoke(Run { first: (wish >> 32) as u32, count: wish as u32 >> 1, writes: wish & 1 == 1 });
+            let asker = Self::numbered(wish as u32 as usize >> 2);
+            let locations = if wish & 2 == 0 { asker.fields().wanted.get() } else { Selection::ALL };
+            self.shadow().revoke(&Claim { page: (wish >> 32) as u32, locations, writes: wish & 1 == 1 });
         });
         Self::each(askers).for_each(|asker| asker.port().ring());
     }

@@ -23,12 +23,12 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 
 use ditto_format::log::{Entry, Span};
 use ditto_format::shared::activity;
-use ditto_rewriter::{Exit, Trap};
+use ditto_rewriter::{Exit, Operand, Trap};
 
 pub use chaos::{is_watched, note_fragment};
 pub use start::start;
 
-use crate::cache;
+use crate::cache::{self, Gathered};
 use crate::host::inbox::Inbox;
 use crate::host::lock::Mutex;
 use crate::host::signals::Action;
@@ -48,8 +48,9 @@ const PERIOD: u64 = 200_000;
 const JITTER: u64 = 32;
 /// A visit to the engine takes about as long as this many instructions, and counts as that towards the period.
 const VISIT: u64 = 200;
-/// A miss that needs nothing means that the inline check wants a neighbour. Every so often the neighbours are taken.
-const NEEDLESS_MISSES: u32 = 16;
+/// A lease lasts between half and all of its term, in instructions. The term doubles while each lease is followed
+/// at once by the next, up to a microsecond or two.
+const LEASE_TERMS: core::ops::RangeInclusive<u64> = 128..=8192;
 
 /// The threads that can run in this address space.
 static THREADS: AtomicUsize = AtomicUsize::new(1);
@@ -88,7 +89,9 @@ struct Recorder {
     inbox: &'static Inbox,
     tid: u32,
     next_period: u64,
-    misses: u32,
+    lease_term: u64,
+    /// The position at which the leases end, or last did.
+    lease_end: u64,
     random: Random,
     accesses: Vec<Access>,
     staging: Option<alloc::boxed::Box<Staging>>,
@@ -116,7 +119,8 @@ impl Recorder {
             inbox,
             tid: sys::tid(),
             next_period: 0,
-            misses: 0,
+            lease_term: 0,
+            lease_end: 0,
             random: Random::new(sys::ticks()),
             accesses,
             staging,
@@ -201,6 +205,28 @@ impl Recorder {
             self.occupy_core();
         }
         switched
+    }
+
+    /// `allow` for an instruction of translated code, which may keep a contended location for those that follow.
+    #[inline]
+    fn allow_with_lease(&mut self, accesses: &[Access]) -> bool {
+        let position = self.machine.position;
+        self.order.acquire(accesses);
+        // Another thread may have mapped shared memory while this one waited.
+        if mirror::any() {
+            return false;
+        }
+        let is_first = !self.order.has_leases();
+        self.order.lease();
+        if self.order.holds_locks() {
+            self.core().stop_at(position + 1);
+        } else if is_first && self.order.has_leases() {
+            let is_sustained = position < self.lease_end + JITTER;
+            self.lease_term = (2 * self.lease_term * u64::from(is_sustained)).clamp(*LEASE_TERMS.start(), *LEASE_TERMS.end());
+            self.lease_end = position + self.lease_term - self.random.below(self.lease_term / 2);
+            self.core().stop_at(self.lease_end);
+        }
+        true
     }
 
     #[cold]
@@ -299,7 +325,13 @@ impl Driver for Recorder {
 
     #[inline]
     fn miss(&mut self, exit: &'static Exit) -> bool {
-        self.arrive();
+        // Leases are kept only where nothing below can wait.
+        let may_lease = self.chaos.is_none() && !mirror::any();
+        if may_lease && !self.order.holds_locks() {
+            self.order.log.move_to(self.machine.position);
+        } else {
+            self.arrive();
+        }
         if mirror::any() && self.refresh_code(exit.pc) {
             return false;
         }
@@ -313,13 +345,9 @@ impl Driver for Recorder {
             });
         }
         self.chaos_at_access(exit.pc, accesses[0].span.start, accesses[0].writes);
-        self.misses += 1;
-        if self.misses.is_multiple_of(NEEDLESS_MISSES) {
-            self.order.take_neighbours(&accesses);
-        }
         self.core().restore_patience();
         self.next_period = self.next_period.saturating_sub(VISIT);
-        let allowed = self.allow(&accesses, atomic, masked);
+        let allowed = if may_lease { self.allow_with_lease(&accesses) } else { self.allow(&accesses, atomic, masked) };
         if self.next_period <= self.machine.position {
             self.core().poke();
         }
@@ -327,14 +355,19 @@ impl Driver for Recorder {
         allowed
     }
 
-    fn gather(&mut self, ranges: &[ditto_rewriter::Operand]) -> bool {
-        let mut whole = true;
+    fn gather(&mut self, ranges: &[Operand], padded: bool) -> Gathered {
+        let mut worst = Gathered::Freely;
         for range in ranges {
             range.addresses(&{ self.machine.registers.general }, self.core().context(), |address| {
-                whole &= self.order.take_padded(Access { span: Span::new(address, range.size.into()), writes: range.writes });
+                let access = Access { span: Span::new(address, range.size.into()), writes: range.writes };
+                worst = worst.max(match self.order.gather(access, padded) {
+                    Some(true) => Gathered::Freely,
+                    Some(false) => Gathered::FromOthers,
+                    None => Gathered::Contended,
+                });
             });
         }
-        whole
+        worst
     }
 
     fn repeat_limit(&self) -> (u64, bool) {

@@ -78,11 +78,11 @@ impl Emitter<'_> {
 
         let counted = self.out.cold.address();
         let mut futile = None;
-        if checks.clone().any(|check| check.speculative) {
+        if checks.clone().next().is_some() {
             self.out.cold.decrement(Memory::context(offset_of!(Context, patience)));
             futile = Some(self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0));
             self.unwind(flags);
-            let ranges: Vec<_> = checks.clone().filter(|check| check.speculative).map(|check| check.range).collect();
+            let ranges: Vec<_> = checks.clone().map(|check| check.range).collect();
             self.give_up(step, ExitKind::Futile, &ranges);
         }
         futile.into_iter().for_each(|start| self.out.cold.end_skip(start));
@@ -101,7 +101,7 @@ impl Emitter<'_> {
             }
         }
         for check in checks {
-            self.test_permission(step, &check.range, flags, if check.speculative { counted } else { plain });
+            self.test_permission(step, &check.range, check.precise, flags, counted);
         }
         flags.restore(&mut self.out.hot);
     }
@@ -166,7 +166,7 @@ impl Emitter<'_> {
         if step.defies_inline_check() {
             self.out.hot.jump(None, stub);
         } else {
-            operands.iter().for_each(|operand| self.test_permission(step, operand, flags, stub));
+            operands.iter().for_each(|operand| self.test_permission(step, operand, true, flags, stub));
         }
         Some(self.out.exits.len() - 1)
     }
@@ -200,25 +200,36 @@ impl Emitter<'_> {
         flags.restore(&mut self.out.hot);
     }
 
-    /// Jumps to `miss` unless the slot holds all of `range`.
-    fn test_permission(&mut self, step: &Step, range: &Operand, flags: SavedFlags, miss: u64) {
+    /// Jumps to `miss` unless the slot holds all of `range`. Unless `precise`, it may ask for more.
+    fn test_permission(&mut self, step: &Step, range: &Operand, precise: bool, flags: SavedFlags, miss: u64) {
+        const LOCATION: u64 = 1 << LOCATION_SHIFT;
         let mut shadow = Memory::context(SHADOW_OFFSET);
-        let mut misalignment = (1 << LOCATION_SHIFT) - 1;
+        let mut misalignment = if precise { 0 } else { LOCATION - 1 };
         if range.is_absolute() {
             shadow.displacement += (range.displacement as u32 >> LOCATION_SHIFT) as i32;
-            misalignment &= range.displacement;
+            misalignment = range.displacement % LOCATION;
         } else {
             let register = self.low_address(step, range, flags);
             self.out.hot.shift_right32(register, LOCATION_SHIFT as u8);
             shadow.base = Some(register);
         }
-        let mut locations = (misalignment + u64::from(range.size)).div_ceil(1 << LOCATION_SHIFT);
-        while locations > 0 {
-            let run = RUNS.iter().position(|&run| run >= locations).unwrap_or(RUNS.len() - 1);
-            self.out.hot.test_byte(shadow, 1 << run << if range.writes { 4 } else { 0 });
+        let locations = (misalignment + u64::from(range.size)).div_ceil(LOCATION);
+        let fitting = || RUNS.iter().rposition(|&run| run <= locations);
+        let covering = |rest: u64| RUNS.iter().position(|&run| run >= rest).filter(|_| !precise);
+        let mut tested = 0;
+        while tested < locations {
+            // A precise check's last run overlaps the one before, so as to end with the range.
+            let run = covering(locations - tested).or_else(fitting).unwrap_or(0);
+            let start = if precise { tested.min(locations - RUNS[run]) } else { tested };
+            let byte = Memory { displacement: shadow.displacement + start as i32, ..shadow };
+            self.out.hot.test_byte(byte, 1 << run << if range.writes { 4 } else { 0 });
             self.out.hot.jump(Some(Condition::EQUAL), miss);
-            locations = locations.saturating_sub(RUNS[run]);
-            shadow.displacement += RUNS[run] as i32;
+            tested = start + RUNS[run];
+        }
+        if precise && range.size > 1 && !range.is_absolute() {
+            // If the range is not aligned, it reaches into one location more.
+            let displacement = range.displacement.wrapping_add(u64::from(range.size) - 1);
+            self.test_permission(step, &Operand { displacement, size: 1, ..*range }, true, flags, miss);
         }
     }
 

@@ -11,7 +11,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::{Run, Shadow};
+use super::{Claim, Run, Shadow};
 
 const WINDOW: u32 = 96;
 
@@ -54,7 +54,12 @@ proptest! {
         let needed = |run: Run| if run.writes { Right::Write } else { Right::Read };
         let tolerated = |run: Run| if run.writes { Right::Nothing } else { Right::Read };
         for (run, grants, query) in changes {
-            if grants { shadow.grant(placed(run)) } else { shadow.revoke(placed(run)) }
+            match (grants, query.writes) {
+                (true, true) => shadow.grant(placed(run)),
+                (true, false) => shadow.grant(&Claim::of(placed(run))),
+                (false, true) => shadow.revoke(placed(run)),
+                (false, false) => shadow.revoke(&Claim::of(placed(run))),
+            }
             for right in &mut rights[run.first as usize..run.end() as usize] {
                 *right = if grants { needed(run).max(*right) } else { tolerated(run).min(*right) };
             }
@@ -68,7 +73,7 @@ proptest! {
             let missing = query.locations().find(|&location| rights[location as usize] < needed(query));
             prop_assert_eq!(shadow.first_missing(placed(query)), missing.map(|location| start + location));
             let conflicts = query.locations().any(|location| rights[location as usize] > tolerated(query));
-            prop_assert_eq!(shadow.conflicts_with(placed(query)), conflicts);
+            prop_assert_eq!(shadow.conflicts_with(&Claim::of(placed(query))), conflicts);
         }
     }
 }
