@@ -25,7 +25,7 @@ pub struct Page {
     users: AtomicU64,
     writers: AtomicU64,
     pub history: History,
-    /// The locations that someone has had to ask for in order to read them, and to write them.
+    /// The locations that someone last had to ask for while the page bounced: to read them, and to write them.
     pub asked: [SharedSelection; 2],
 }
 
@@ -37,6 +37,8 @@ pub struct History {
     pub streak: AtomicU32,
     /// How finely the page is handed over; zero is whole.
     pub fineness: AtomicU32,
+    /// Whether `Page::asked` has any marks.
+    pub is_divided: AtomicBool,
 }
 
 impl Page {

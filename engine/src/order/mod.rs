@@ -134,6 +134,7 @@ pub struct Orderer {
     runs: Vec<Run>,
     held: Vec<access::Held>,
     leases: Vec<access::Held>,
+    pub habits: policy::Habits,
 }
 
 impl Orderer {
@@ -153,6 +154,7 @@ impl Orderer {
             runs,
             held,
             leases,
+            habits: policy::Habits::default(),
         }
     }
 

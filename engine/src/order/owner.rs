@@ -50,6 +50,7 @@ impl Orderer {
             let rest = RUNS.into_iter().find(|&run| whole_runs + run >= locations).unwrap_or(longest);
             access.span = Span::new(access.span.start & !7, (whole_runs + rest) << LOCATION_SHIFT);
         }
+        self.habits.site = 0;
         let before = self.log.now();
         self.acquire(&[access]);
         let is_free = (!self.holds_locks()).then(|| self.log.now() == before);
@@ -73,16 +74,19 @@ impl Orderer {
         let page = needed.page();
         let owned = |locations| Claim { locations: page.owned(locations), ..Claim::of(needed) };
         let mut claim = owned(if self.exact_grants { Selection::of(needed) } else { Selection::ALL });
+        let is_walking = self.habits.is_walking(needed);
         let mut holders = self.holders(&claim);
         if holders != 0 {
-            let conflicts = self.holders(&owned(Selection::of(needed))) != 0;
-            if conflicts && settings().order == Order::Auto && policy::is_hot(needed) {
+            let may_heat = settings().order == Order::Auto && !is_walking;
+            if may_heat && self.holders(&Claim::of(needed)) != 0 && policy::is_hot(needed) {
                 self.make_contended(access::unit_of(needed.first, true));
                 return self.take(needed);
             }
             if !self.exact_grants {
-                claim = owned(policy::extent(needed, page, self.slot));
-                holders = self.holders(&claim);
+                let locations = page.owned(self.habits.extent(needed, self.slot, is_walking));
+                if core::mem::replace(&mut claim.locations, locations) != locations {
+                    holders = self.holders(&claim);
+                }
             }
             self.collect(holders, &claim);
         }

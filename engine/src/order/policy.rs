@@ -5,7 +5,7 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::directory::{PAGE_LOCATIONS, Page};
+use super::directory::PAGE_LOCATIONS;
 use super::selection::Selection;
 use super::slot::Slot;
 use super::{Run, grain};
@@ -43,40 +43,68 @@ pub(super) fn is_hot(needed: Run) -> bool {
     count == HOT_COUNT
 }
 
-/// What to ask for, given that `slot` needs `needed` and others hold some of the page.
-///
-/// Most pages have one user at a time, so they go whole. One that bounces goes in ever smaller blocks, and in larger
-/// ones again while the same slot keeps asking, as when it walks through a buffer.
-pub(super) fn extent(needed: Run, page: &Page, slot: Slot) -> Selection {
-    let (asker, now) = (slot.number() as u32, coarse(sys::ticks()));
-    let history = &page.history;
-    let recent = now.wrapping_sub(history.time.load(Relaxed)) < coarse(BOUNCE_INTERVAL);
-    let (old, streak) = (history.fineness.load(Relaxed), history.streak.load(Relaxed));
-    let (fineness, streak) = match history.asker.load(Relaxed) == asker {
-        false if recent => ((old + 1).min(BLOCKS.len() as u32 - 1), 0),
-        // Two misses in a row are usual for a load and a store.
-        true if recent && streak < 2 => (old, streak + 1),
-        _ => (old.saturating_sub(1), streak),
-    };
-    history.asker.store(asker, Relaxed);
-    history.time.store(now, Relaxed);
-    history.fineness.store(fineness, Relaxed);
-    history.streak.store(streak, Relaxed);
-
-    let block = BLOCKS[fineness as usize].max(1 << grain());
-    let first = needed.first / block * block;
-    let around = Selection::of(Run { first, count: needed.end().next_multiple_of(block) - first, ..needed });
-    if grain() > 0 { around } else { around.without(of_another_kind(needed, page)).with(Selection::of(needed)) }
+/// One thread's misses so far.
+#[derive(Default)]
+pub struct Habits {
+    /// The instruction that has missed, or zero if the program is not about to touch what is wanted.
+    pub site: u64,
+    /// By instruction: the location after those that it was last given, and how sure it is to walk on from there.
+    walks: [(u32, u8); 32],
 }
 
-/// The locations of the page that have been used in another way than `needed` is, and so are best left where they are.
-///
-/// In an array of structures, one field may be read by all threads while the next is written by one. Each miss marks
-/// its location, and after a round of those each field goes its own way.
-fn of_another_kind(needed: Run, page: &Page) -> Selection {
-    let (own, [read, written]) = (Selection::of(needed), page.asked.each_ref().map(|asked| asked.get()));
-    page.asked[usize::from(needed.writes)].set(if needed.writes { written } else { read }.with(own));
-    let others = if needed.writes { read } else { written.without(read) };
-    // If `needed` is among them, the page's use has changed.
-    if others.meets(own) { Selection::NONE } else { others }
+impl Habits {
+    fn walk(&mut self) -> &mut (u32, u8) {
+        &mut self.walks[(self.site ^ self.site >> 5) as usize % 32]
+    }
+
+    /// Notes a miss at `needed`, and says whether its instruction is walking through a buffer.
+    pub(super) fn is_walking(&mut self, needed: Run) -> bool {
+        let (end, sureness) = self.walk();
+        let continues = (needed.first..needed.end() + 1).contains(end);
+        *sureness = if continues { (*sureness + 3).min(12) } else { sureness.saturating_sub(1) };
+        *end = needed.whole_page().end();
+        *sureness > 3
+    }
+
+    /// What to ask for, given that `slot` needs `needed` and others hold some of the page.
+    ///
+    /// Most pages have one user at a time, so they go whole. One that bounces goes in ever smaller blocks, and in
+    /// larger ones again while the same slot keeps asking. A walk takes all that lies ahead of it.
+    pub(super) fn extent(&mut self, needed: Run, slot: Slot, is_walking: bool) -> Selection {
+        let (page, asker, now) = (needed.page(), slot.number() as u32, coarse(sys::ticks()));
+        let history = &page.history;
+        let recent = now.wrapping_sub(history.time.load(Relaxed)) < coarse(BOUNCE_INTERVAL);
+        let bounces = recent && history.asker.load(Relaxed) != asker;
+        let (old, streak) = (history.fineness.load(Relaxed), history.streak.load(Relaxed));
+        let (fineness, streak) = match recent {
+            _ if bounces => ((old + 1).min(BLOCKS.len() as u32 - 1), 0),
+            // Two misses in a row are usual for a load and a store.
+            true if streak < 1 => (old, streak + 1),
+            true => (old.saturating_sub(1), streak),
+            false => (0, 0),
+        };
+        history.asker.store(asker, Relaxed);
+        history.time.store(now, Relaxed);
+        history.fineness.store(fineness, Relaxed);
+        history.streak.store(streak, Relaxed);
+
+        let block = BLOCKS[fineness as usize].max(1 << grain());
+        let first = if is_walking && fineness > 0 { needed.first } else { needed.first / block * block };
+        let end = if is_walking { needed.whole_page().end() } else { needed.end().next_multiple_of(block) };
+        self.walk().0 = end;
+        let (own, around) = (Selection::of(needed), Selection::of(Run { first, count: end - first, ..needed }));
+        if grain() > 0 || !bounces && !history.is_divided.load(Relaxed) {
+            return around;
+        }
+        // In an array of structures, one field may be read by all threads while the next is written by one. So misses
+        // on a bouncing page mark their locations, and those of the other kind are left where they are.
+        let (alike, unlike) = (&page.asked[usize::from(needed.writes)], &page.asked[usize::from(!needed.writes)]);
+        if bounces && self.site != 0 {
+            history.is_divided.store(true, Relaxed);
+            alike.set(alike.get().with(own));
+            unlike.set(unlike.get().without(own));
+        }
+        // If `needed` is of the other kind itself, the program has entered another phase.
+        if unlike.get().meets(own) { around } else { around.without(unlike.get()) }
+    }
 }

@@ -12,7 +12,6 @@ pub const WORDS: usize = PAGE_LOCATIONS as usize / 64;
 pub struct Selection(pub [u64; WORDS]);
 
 impl Selection {
-    pub const NONE: Self = Self([0; WORDS]);
     pub const ALL: Self = Self([u64::MAX; WORDS]);
 
     #[inline]

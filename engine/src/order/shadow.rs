@@ -4,12 +4,14 @@
 //! a claimer writes it. The lowest bit of each half says what the slot holds; the others are derived from the
 //! neighbours. Tables are handled eight locations at a time.
 
+use core::ops::Range;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use ditto_rewriter::context::{LOCATIONS, READ_BITS, RUNS, SHADOW_OFFSET, WRITE_BITS};
 
 use super::directory::PAGE_LOCATIONS;
+use super::selection::Selection;
 use super::{Claim, Run};
 
 const EACH_BYTE: u64 = u64::MAX / 0xff;
@@ -36,9 +38,17 @@ pub(super) trait Region: Copy {
 
     /// Each word of the table that it touches, in order, with a mask of the bytes that are in it.
     fn words(self) -> impl Iterator<Item = (usize, u64)>;
+
+    /// Those words, if they are one range and all their bytes are in it: a lease's line, or a whole page.
+    fn whole_words(self) -> Option<Range<usize>>;
 }
 
 impl Region for Run {
+    #[inline]
+    fn whole_words(self) -> Option<Range<usize>> {
+        (self.first | self.count).is_multiple_of(8).then(|| self.first as usize / 8 + 1..self.end() as usize / 8 + 1)
+    }
+
     fn writes(self) -> bool {
         self.writes
     }
@@ -54,6 +64,12 @@ impl Region for Run {
 }
 
 impl Region for &Claim {
+    #[inline]
+    fn whole_words(self) -> Option<Range<usize>> {
+        let page = Run { first: self.page * PAGE_LOCATIONS, count: PAGE_LOCATIONS, writes: self.writes };
+        page.whole_words().filter(|_| self.locations == Selection::ALL)
+    }
+
     fn writes(self) -> bool {
         self.writes
     }
@@ -100,20 +116,25 @@ impl Shadow {
 
     pub(super) fn grant(&self, what: impl Region) {
         let bits = u64::from(READ_BITS | if what.writes() { WRITE_BITS } else { 0 }) * EACH_BYTE;
-        self.change(what.words(), |word, mask| word | mask & bits);
+        self.change(what, |word, mask| word | mask & bits);
     }
 
     /// Gives up whatever conflicts with `what`.
     pub(super) fn revoke(&self, what: impl Region) {
         let bits = u64::from(WRITE_BITS | if what.writes() { READ_BITS } else { 0 }) * EACH_BYTE;
-        self.change(what.words(), |word, mask| word & !(mask & bits));
+        self.change(what, |word, mask| word & !(mask & bits));
     }
 
     #[inline]
-    fn change(&self, words: impl Iterator<Item = (usize, u64)>, new: impl Fn(u64, u64) -> u64) {
+    fn change(&self, region: impl Region, new: impl Fn(u64, u64) -> u64) {
+        if let Some(words) = region.whole_words() {
+            self.0[words.clone()].iter().for_each(|word| word.store(new(word.load(Relaxed), u64::MAX), Relaxed));
+            self.rederive(words.end - 1);
+            return self.rederive(words.start - 1);
+        }
         // Among words that change as a whole, the derived bits are right already. The rest look across an edge.
         let mut previous = None;
-        for (word, mask) in words {
+        for (word, mask) in region.words() {
             self.update(word, new(self.0[word].load(Relaxed), mask));
             if previous != Some((word - 1, u64::MAX)) || mask != u64::MAX {
                 previous.into_iter().for_each(|(earlier, _)| self.rederive(earlier));

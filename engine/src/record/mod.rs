@@ -309,6 +309,7 @@ impl Driver for Recorder {
         if !self.is_checked() {
             return true;
         }
+        self.order.habits.site = self.machine.registers.pc;
         self.order.acquire(accesses);
         if mirror::any()
             && let Err(fault) = self.refresh_for(accesses, atomic, masked)
@@ -347,6 +348,7 @@ impl Driver for Recorder {
         self.chaos_at_access(exit.pc, accesses[0].span.start, accesses[0].writes);
         self.core().restore_patience();
         self.next_period = self.next_period.saturating_sub(VISIT);
+        self.order.habits.site = exit.pc;
         let allowed = if may_lease { self.allow_with_lease(&accesses) } else { self.allow(&accesses, atomic, masked) };
         if self.next_period <= self.machine.position {
             self.core().poke();
