@@ -39,11 +39,11 @@ pub const SCRATCH: Gpr = Gpr::R11;
 pub struct Context {
     /// The program's values of `POSITION` and `SCRATCH`.
     pub taken: [u64; 2],
-    /// Where the indirect branch under way is headed.
+    /// Where the indirect branch that has left with `ExitKind::Lookup` is headed.
     pub target: u64,
     /// The program's `fs` base.
     pub thread_pointer: u64,
-    /// Holds `rax` while that holds the flags, or `rcx` in a landing pad.
+    /// Holds `rax` while that holds the flags.
     pub spill: u64,
     /// Registers that stand in for the taken ones during one instruction; see `Origin::borrowed`.
     pub borrowed: [u64; 2],
@@ -51,7 +51,7 @@ pub struct Context {
     pub exit_routine: u64,
     /// The address of the thread's `Calls`.
     pub calls: u64,
-    /// Counts down at each failed merged check, and leaves with `ExitKind::Futile` at zero.
+    /// Counts down at each failed check of fast code, and leaves with `ExitKind::Futile` at zero.
     pub patience: u64,
     /// The indices of a gather or scatter, when it leaves with `ExitKind::Miss`.
     pub lanes: [u8; 64],

@@ -166,6 +166,7 @@ impl Detector {
             Meaning::CondWait => self.lock(HeldLock { address: second, return_address, shared: false }),
             Meaning::BarrierWait => self.leave_barrier(object, open.awaited),
             Meaning::SemWait if result == 0 => self.acquire_object(object, Aspect::Main),
+            Meaning::SemPost if open.owes_release => self.release_object(object, Aspect::Main, position),
             Meaning::Once => self.acquire_object(object, Aspect::Main),
             Meaning::OnceRoutine => self.release_object(object, Aspect::Main, position),
             Meaning::Join if result == 0 => {

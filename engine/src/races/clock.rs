@@ -11,7 +11,7 @@ use crate::host::lock::Mutex;
 use crate::host::tracer;
 
 /// Every thread that the process has had. A thread's place here is its place in each clock.
-static THREADS: Mutex<Vec<ThreadId>> = Mutex::new(Vec::new());
+pub static THREADS: Mutex<Vec<ThreadId>> = Mutex::new(Vec::new());
 
 pub fn thread_at(index: usize) -> ThreadId {
     THREADS.lock()[index]

@@ -163,7 +163,7 @@ pub fn hook_at(mappings: &Mappings, pc: u64) -> Option<u16> {
 pub fn hook_return(address: u64) {
     let mut cache = cache::lock();
     if CODE.lock().returns.insert(address) {
-        cache.forget_at(address);
+        cache.forget_stale(address, false);
     }
 }
 

@@ -45,6 +45,12 @@ fn is_detecting() -> bool {
     settings().races == Pass::Detect
 }
 
+/// Runs `fork` while no thread is in the middle of starting or ending. All others are waiting at an edge.
+pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
+    let _locks = (clock::THREADS.lock(), owners::STACKS.lock());
+    fork()
+}
+
 /// One thread's part of the detector.
 pub struct Detector {
     thread: ThreadId,

@@ -37,7 +37,7 @@ static HEAP: [Shard; SHARDS + 1] =
     [const { Shard(Mutex::new(Blocks { live: BTreeMap::new(), freed: VecDeque::new() })) }; SHARDS + 1];
 
 /// By the stack pointer that it started with, each thread and its thread pointer.
-static STACKS: Mutex<BTreeMap<u64, (ThreadId, u64)>> = Mutex::new(BTreeMap::new());
+pub static STACKS: Mutex<BTreeMap<u64, (ThreadId, u64)>> = Mutex::new(BTreeMap::new());
 
 fn shard_index(address: u64) -> usize {
     (address / REGION) as usize % SHARDS

@@ -16,7 +16,7 @@ use crate::host::signals::{self, Action};
 use crate::host::tracer::{self, Line};
 use crate::host::{sys, thread};
 use crate::machine::Machine;
-use crate::races::Detector;
+use crate::races::{self, Detector};
 use crate::{cache, run};
 
 /// A traced thread would stop for the tracer twice before it ran.
@@ -93,7 +93,8 @@ impl Replayer {
         self.progress.flush();
         self.line.request(Request::Admit);
         let life = self.conceive(child, Birth::Fork);
-        let pid = progress::across_fork(|| cache::frozen(|| thread::fork(PROCESS.into(), &mut 0)));
+        let fork = || cache::frozen(|| thread::fork(PROCESS.into(), &mut 0));
+        let pid = progress::across_fork(|| races::across_fork(fork));
         check(pid);
         if pid == 0 {
             confine::die_with_tracer();
