@@ -33,7 +33,7 @@ static void *work(void *id) {
 int main(int argc, char **argv) {
   threads = argument_or(argc, argv, 1, 2), steps = argument_or(argc, argv, 2, 60);
   particles = calloc(COUNT, sizeof *particles);
-  for (int i = 0; i < COUNT; i++) particles[i] = (Particle){{i % 13 * 1.1, i / 13 % 13 * 1.1, i / 169 * 1.1}};
+  for (int i = 0; i < COUNT; i++) particles[i] = (Particle){.at = {i % 13 * 1.1, i / 13 % 13 * 1.1, i / 169 * 1.1}};
   pthread_barrier_init(&barrier, NULL, threads);
   run_threads(threads, work);
   printf("%.12f\n", particles[0].at[0] + particles[COUNT - 1].at[2]);

@@ -24,6 +24,7 @@ const LIBRARIES: [(Class, &[&str]); 3] = [
 const SHIM: &str = "memfd:ditto-shim";
 /// In a static program, the linker puts the C library after all other code, and this near the start of it.
 const FIRST_OF_LIBC: &str = "__libc_start_main";
+const ENTRY_SIZE: usize = 48;
 const IMPORT_STUBS: [&str; 4] = [".plt", ".plt.got", ".plt.sec", ".iplt"];
 
 #[derive(Default)]
@@ -59,9 +60,11 @@ impl Notes {
             .collect();
         let libc = functions.iter().find(|(name, _)| *name == FIRST_OF_LIBC);
         let libc = libc.and_then(|(_, symbol)| notes.offset_of(symbol.st_value));
-        if let Some(start) = libc {
-            notes.classes.retain(|&(offset, _)| offset < start);
-            notes.classes.push((start, Class::Hidden));
+        // Without symbols there are no hooks, so libc's own atomics and futexes have to order the threads.
+        let nameless_libc = || notes.first_callee(&elf, bytes).filter(|_| elf.libraries.is_empty() && class == Class::Program);
+        if let Some(tail) = libc.map(|start| (start, Class::Hidden)).or_else(|| Some((nameless_libc()?, Class::Library))) {
+            notes.classes.retain(|&(offset, _)| offset < tail.0);
+            notes.classes.push(tail);
         }
         notes.add_hooks(&functions, bytes, libc.is_some() || class == Class::Hidden);
         notes
@@ -84,6 +87,17 @@ impl Notes {
                 self.hooks.entry(entry).and_modify(|known| *known = row.min(*known)).or_insert(row);
             }
         }
+    }
+
+    /// glibc's entry point ends with a call to `FIRST_OF_LIBC` and a `hlt`.
+    fn first_callee(&self, elf: &Elf, bytes: &[u8]) -> Option<u64> {
+        let code = bytes.get(self.offset_of(elf.entry)? as usize..)?.get(..ENTRY_SIZE)?;
+        (5..).zip(code.windows(6)).find_map(|(end, instructions)| match *instructions {
+            [0xe8, a, b, c, d, 0xf4] => {
+                self.offset_of(elf.entry.wrapping_add_signed(end + i64::from(i32::from_le_bytes([a, b, c, d]))))
+            }
+            _ => None,
+        })
     }
 
     fn is_hidden(&self, address: u64) -> bool {
