@@ -34,7 +34,7 @@ pub fn select(
 ) {
     steps.clear();
     let (mut pc, mut share, mut values) = (start, 256, Values::at_entry());
-    let (mut frames, mut rounds, mut most_rounds) = (Vec::<Frame>::new(), 1, UNROLLED_ROUNDS);
+    let (mut frames, mut rounds) = (Vec::<Frame>::new(), 1);
     while (steps.len() as u64) < MAX_STEPS && share >= LEAST_SHARE {
         let mut step = decoder.step(program, pc);
         let joins = program.admits(step.instruction.cpuid_features(), steps.is_empty()) && !step.volatile;
@@ -48,16 +48,22 @@ pub fn select(
             && match step.action {
                 Action::Plain | Action::Nothing | Action::Marker { .. } | Action::Call(_) => true,
                 Action::Jump(target) => target > step.pc || target == start || !is_known(target),
+                Action::Branch(_, target) if let Some(trips) = profile.fixed_trips(pc).filter(|_| target <= pc && is_known(target) && target != start) => {
+                    // A loop that always makes the same few rounds is written out, and the path goes on behind it.
+                    let made = steps.iter().filter(|earlier| earlier.pc == pc).count() + 1;
+                    step.exits_rarely = true;
+                    if made % trips != 0 {
+                        step.invert();
+                    }
+                    true
+                }
                 Action::Branch(_, target) => profile.taken(pc).is_some_and(|taken| {
                     // The head of another loop starts a fragment of its own.
-                    let follows = taken > 128 && (target > step.pc || target == start || !is_known(target) && !frames.is_empty());
+                    let is_long_loop = target <= pc && (is_known(target) || taken > 256 - RARE && frames.is_empty());
+                    let follows = taken > 128 && (target == start || !is_long_loop);
                     let stays = if follows { taken } else { 256 - taken };
                     step.exits_rarely = 256 - stays < RARE;
                     share = share * stays / 256;
-                    if target == start {
-                        // Rounds that hardly ever run would widen the merged checks for nothing.
-                        most_rounds = UNROLLED_ROUNDS.min(((256 + (256 - taken) / 2) / (256 - taken).max(1)) as usize);
-                    }
                     if follows {
                         step.invert();
                     }
@@ -77,7 +83,8 @@ pub fn select(
         }
         if pc == start {
             rounds += 1;
-            if rounds > most_rounds || steps.len() * rounds / (rounds - 1) > UNROLLED_STEPS {
+            // Rounds that hardly ever run would widen the merged checks for nothing.
+            if rounds > UNROLLED_ROUNDS || share < 192 || steps.len() * rounds / (rounds - 1) > UNROLLED_STEPS {
                 break;
             }
             share = 256;

@@ -60,6 +60,12 @@ impl Profile {
         (ran >= 16).then(|| (ran.saturating_sub(fell) * 256 / ran) as u32)
     }
 
+    /// How many rounds the loop that the branch at `pc` closes makes, if that looks to be always the same few.
+    pub(crate) fn fixed_trips(&self, pc: u64) -> Option<usize> {
+        let exits = 256 - self.taken(pc)?;
+        (2..=4).find(|trips| (trips * exits).abs_diff(256) <= 6).map(|trips| trips as usize)
+    }
+
     /// Where the indirect branch at `pc` has lately always gone.
     pub(crate) fn target(&self, pc: u64) -> Option<u64> {
         let [latest, earlier @ ..] = self.targets[row(pc, SITES)].each_ref().map(|target| target.load(Relaxed));

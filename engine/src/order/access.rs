@@ -99,6 +99,7 @@ impl Orderer {
         let mut calm = 0;
         for (state, writes) in states(&self.held) {
             calm = state.before_access(self.log.thread, writes, |stamp| self.log.follow(stamp));
+            self.habits.has_fought |= calm == 0;
         }
         if calm >= CALM && settings().order == Order::Auto {
             self.make_owned();

@@ -48,6 +48,8 @@ pub(super) fn is_hot(needed: Run) -> bool {
 pub struct Habits {
     /// The instruction that has missed, or zero if the program is not about to touch what is wanted.
     pub site: u64,
+    /// Set when a miss meets another thread's recent use.
+    pub has_fought: bool,
     /// By instruction: the location after those that it was last given, and how sure it is to walk on from there.
     walks: [(u32, u8); 32],
 }
@@ -75,6 +77,7 @@ impl Habits {
         let history = &page.history;
         let recent = now.wrapping_sub(history.time.load(Relaxed)) < coarse(BOUNCE_INTERVAL);
         let bounces = recent && history.asker.load(Relaxed) != asker;
+        self.has_fought |= bounces;
         let (old, streak) = (history.fineness.load(Relaxed), history.streak.load(Relaxed));
         let (fineness, streak) = match recent {
             _ if bounces => ((old + 1).min(BLOCKS.len() as u32 - 1), 0),

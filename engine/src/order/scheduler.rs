@@ -245,3 +245,7 @@ impl Orderer {
 pub fn has_queue() -> bool {
     QUEUED.load(Relaxed) > 0
 }
+
+pub fn anyone_runs() -> bool {
+    seats().any(|seat| SEATS[seat].0.load(Relaxed))
+}

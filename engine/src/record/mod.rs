@@ -15,6 +15,7 @@ mod signal;
 mod spawn;
 mod start;
 mod syscall;
+mod truce;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -33,7 +34,7 @@ use crate::host::inbox::Inbox;
 use crate::host::lock::Mutex;
 use crate::host::signals::Action;
 use crate::host::sys;
-use crate::host::tracer::shared;
+use crate::host::tracer::{settings, shared};
 use crate::machine::{Core, Machine, Next};
 use crate::order::scheduler::Courtesy;
 use crate::order::{self, Access, Orderer};
@@ -89,6 +90,7 @@ struct Recorder {
     inbox: &'static Inbox,
     tid: u32,
     next_period: u64,
+    fights: truce::Fights,
     lease_term: u64,
     /// The position at which the leases end, or last did.
     lease_end: u64,
@@ -119,6 +121,7 @@ impl Recorder {
             inbox,
             tid: sys::tid(),
             next_period: 0,
+            fights: truce::Fights::default(),
             lease_term: 0,
             lease_end: 0,
             random: Random::new(sys::ticks()),
@@ -210,8 +213,11 @@ impl Recorder {
     /// `allow` for an instruction of translated code, which may keep a contended location for those that follow.
     #[inline]
     fn allow_with_lease(&mut self, accesses: &[Access]) -> bool {
-        let position = self.machine.position;
+        let (position, start) = (self.machine.position, sys::ticks());
         self.order.acquire(accesses);
+        if core::mem::take(&mut self.order.habits.has_fought) && settings().order == ditto_format::Order::Auto {
+            self.fights.note(start);
+        }
         // Another thread may have mapped shared memory while this one waited.
         if mirror::any() {
             return false;
@@ -284,6 +290,9 @@ impl Driver for Recorder {
             self.serve();
         }
         self.chaos_between();
+        if self.fights.need_review() {
+            self.review_fights();
+        }
         if self.order.is_wanted() && self.random.one_in(8) {
             return self.core().stop_at(self.machine.position + 1 + self.random.below(JITTER));
         }
