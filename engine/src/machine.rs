@@ -279,11 +279,18 @@ impl Core {
         self.stop_at(0);
     }
 
-    /// Allows this many failed merged checks before the fragment with the last one is translated without merging.
+    /// Allows this many failed checks in fast code before the last is reported.
     #[inline]
     pub fn restore_patience(&self) {
         // SAFETY: only the thread that is attached calls this.
         unsafe { (*self.context.get()).patience = 16 };
+    }
+
+    /// Allows this many failed tests of a page's byte, of a few nanoseconds each, before the last is reported.
+    #[inline]
+    pub fn restore_page_patience(&self) {
+        // SAFETY: only the thread that is attached calls this.
+        unsafe { (*self.context.get()).page_patience = 512 };
     }
 }
 

@@ -115,6 +115,11 @@ fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &m
             *arrival = Arrival::Lookup;
         }
         ExitKind::Hot => *arrival = cache::lock().promote(exit.pc, driver.is_checked()),
+        ExitKind::Divided => {
+            driver.arrive();
+            driver.core().restore_page_patience();
+            cache::lock().note_divided(cache::operands(exit)[0].displacement, exit.pc);
+        }
         ExitKind::Futile | ExitKind::Stale => {
             let (start, ranges) = cache::operands(exit).split_last().expect("these exits name their fragment");
             let is_stale = exit.kind == ExitKind::Stale;

@@ -186,8 +186,8 @@ impl Code {
         self.with_memory(true, 0xff, 0, memory);
     }
 
-    pub(crate) fn decrement(&mut self, memory: Memory) {
-        self.with_memory(true, 0xff, 1, memory);
+    pub(crate) fn decrement32(&mut self, memory: Memory) {
+        self.with_memory(false, 0xff, 1, memory);
     }
 
     pub(crate) fn push(&mut self, register: Gpr) {

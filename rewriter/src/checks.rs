@@ -5,7 +5,7 @@
 
 use alloc::vec::Vec;
 
-use crate::context::Gpr;
+use crate::context::{Gpr, PAGE_OVERHANG};
 use crate::step::{Action, Step};
 use crate::values::{Address, Values};
 use crate::{Operand, Options, Program, Style, Trap};
@@ -14,14 +14,24 @@ use crate::{Operand, Options, Program, Style, Trap};
 const MAX_STACK_RANGE: i64 = 256;
 const MAX_RANGE: i64 = 64;
 
+/// What a check tests. The coarser, the cheaper while it passes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Precision {
+    /// The byte for the whole page, which stays in the processor's cache; if that fails, as `Padded`.
+    Page,
+    /// As many locations as the range could reach at any alignment, rounded up to a run.
+    Padded,
+    /// The locations of the range and no others.
+    Exact,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Check {
     /// The step before which the check runs.
     pub at: usize,
     /// The range starts at this operand's address, with the registers as they are at that step.
     pub range: Operand,
-    /// It tests the locations of its range and no others, however that is aligned.
-    pub precise: bool,
+    pub precision: Precision,
     /// It runs once, before the loop that the fragment is.
     pub invariant: bool,
     address: Address,
@@ -51,7 +61,7 @@ pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values
                 continue;
             }
             let address = values[index].address(operand);
-            let check = Check { at: index, range: *operand, precise: options.style == Style::Exact, invariant: false, address };
+            let check = Check { at: index, range: *operand, precision: Precision::Exact, invariant: false, address };
             if options.style == Style::Exact {
                 checks.push(check);
             } else if !checks.iter_mut().rev().any(|earlier| earlier.serve(&check, block, options.merge_checks)) {
@@ -68,7 +78,12 @@ pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values
     }
     if options.style == Style::Fast {
         hoist_invariants(steps, values, options, checks);
-        checks.iter_mut().for_each(|check| check.precise = program.wants_precise_checks(steps[check.at].pc));
+        for check in checks {
+            // The permission bytes of the stack and of globals are few, and in the cache anyway.
+            let Operand { base, index, size, through_fs, .. } = check.range;
+            let roams = (base.is_some_and(|base| base != Gpr::RSP) || index.is_some()) && !through_fs && size <= PAGE_OVERHANG;
+            check.precision = program.precision(steps[check.at].pc).max(if roams { Precision::Page } else { Precision::Padded });
+        }
     }
 }
 

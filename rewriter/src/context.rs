@@ -52,7 +52,9 @@ pub struct Context {
     /// The address of the thread's `Calls`.
     pub calls: u64,
     /// Counts down at each failed check of fast code, and leaves with `ExitKind::Futile` at zero.
-    pub patience: u64,
+    pub patience: u32,
+    /// The same for tests of a page's byte that fail, and `ExitKind::Divided`.
+    pub page_patience: u32,
     /// The indices of a gather or scatter, when it leaves with `ExitKind::Miss`.
     pub lanes: [u8; 64],
     /// Exact code leaves with `ExitKind::Stop` at this position.
@@ -74,7 +76,12 @@ pub struct Calls {
 pub const SITES: usize = 128;
 
 /// The permission bytes lie this far after the `Context`.
-pub const SHADOW_OFFSET: usize = 1 << 16;
+pub const SHADOW_OFFSET: usize = 2 << 20;
+/// The bytes for whole pages lie this far after it. Bits 0 and 4 of one say that the page and the `PAGE_OVERHANG`
+/// bytes after it may be read and written.
+pub const PAGES_OFFSET: usize = 1 << 16;
+pub const PAGE_SHIFT: u32 = 12;
+pub const PAGE_OVERHANG: u16 = 72;
 /// A location is 8 bytes.
 pub const LOCATION_SHIFT: u32 = 3;
 /// There is one permission byte for each location of 4 GiB; addresses that agree in their low 32 bits share it.

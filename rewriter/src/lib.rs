@@ -33,6 +33,7 @@ mod values;
 
 use alloc::vec::Vec;
 
+pub use checks::Precision;
 pub use iced_x86::{CpuidFeature, Mnemonic};
 pub use operand::{Indexing, Operand};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
@@ -89,9 +90,9 @@ pub trait Program {
         None
     }
 
-    /// Whether fast checks before the instruction at `pc` must test no location beyond their range, which takes longer.
-    fn wants_precise_checks(&mut self, _pc: u64) -> bool {
-        false
+    /// How closely the fast checks before the instruction at `pc` have to look.
+    fn precision(&mut self, _pc: u64) -> Precision {
+        Precision::Padded
     }
 
     /// How to make the fast fragment that starts at `pc`.

@@ -102,6 +102,8 @@ pub enum ExitKind {
     Hot,
     /// `Context::patience` ran out at a check of the exit's operands. The last operand is the fragment's start instead.
     Futile,
+    /// `Context::page_patience` ran out. The operand is the fragment's start.
+    Divided,
     /// The instruction's bytes have changed since they were translated. The operand is the fragment's start.
     Stale,
     /// Resuming goes on to the next instruction, except as `Trap::Repeat` says.

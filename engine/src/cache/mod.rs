@@ -295,6 +295,13 @@ impl Cache {
         }
     }
 
+    /// The same for a test of a page's byte.
+    pub fn note_divided(&mut self, start: u64, pc: u64) {
+        if self.futility.note_divided(pc) {
+            self.index.forget(Key { pc: start, style: Style::Fast, checked: true });
+        }
+    }
+
     /// Has the fragment at `pc` translated again by its profile. Returns how the new one should be looked for.
     pub fn promote(&mut self, pc: u64, checked: bool) -> Arrival {
         let key = Key { pc, style: Style::Fast, checked };

@@ -7,7 +7,7 @@ use ditto_format::cpu::row;
 use ditto_format::layout::PAGE;
 use ditto_format::log::Span;
 use ditto_format::shim::{Marker, Phase};
-use ditto_rewriter::{CpuidFeature, Fetched, MAX_INSTRUCTION, Marking, Program, Tier};
+use ditto_rewriter::{CpuidFeature, Fetched, MAX_INSTRUCTION, Marking, Precision, Program, Tier};
 
 use super::generation::profile;
 use crate::host::{guest, tracer};
@@ -84,8 +84,12 @@ impl Program for Source<'_> {
         self.is_constant(address, 8).then(|| guest::read_array(address)).flatten().map(u64::from_le_bytes)
     }
 
-    fn wants_precise_checks(&mut self, pc: u64) -> bool {
-        self.futility.is_some_and(|futility| futility.is_precise(pc))
+    fn precision(&mut self, pc: u64) -> Precision {
+        match self.futility {
+            Some(futility) if futility.is_precise(pc) => Precision::Exact,
+            Some(futility) if self.is_hot && !futility.is_divided(pc) => Precision::Page,
+            _ => Precision::Padded,
+        }
     }
 
     fn tier(&mut self, _: u64) -> Tier {

@@ -113,7 +113,7 @@ impl Orderer {
             && settings().order == Order::Auto
             && !held.unit.page().is_input()
         {
-            self.slot.shadow().grant(held.unit);
+            self.slot.shadow().lend(held.unit);
             self.leases.push(held);
             self.held.clear();
         }

@@ -9,7 +9,6 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
 use ditto_format::log::Stamp;
 use ditto_format::shared::MAX_SLOTS;
-use ditto_rewriter::context::SHADOW_OFFSET;
 
 use super::Claim;
 use super::port::{Port, members};
@@ -48,7 +47,7 @@ struct Fields {
     wanted: SharedSelection,
 }
 
-const _: () = assert!(size_of::<Fields>() + 64 <= SHADOW_OFFSET && SHADOW_OFFSET + size_of::<Shadow>() <= STRIDE);
+const _: () = assert!(size_of::<Fields>() <= Shadow::START && Shadow::START + size_of::<Shadow>() <= STRIDE);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slot(usize);

@@ -163,6 +163,7 @@ impl Recorder {
         if !self.attached.replace(core).is_some_and(|before| core::ptr::eq(before, core)) {
             core.attach();
             core.restore_patience();
+            core.restore_page_patience();
         }
     }
 
@@ -241,6 +242,7 @@ impl Recorder {
         self.order.log.now();
         self.halt_if_ending();
         self.order.core().restore_patience();
+        self.order.core().restore_page_patience();
         if self.chaos.is_some() {
             self.chaos_periodically();
         } else {

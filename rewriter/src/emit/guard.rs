@@ -8,10 +8,10 @@ use iced_x86::{Code as Opcode, Instruction, MemoryOperand, Register};
 use super::{Emitter, Held, Lane, home, is_taken, link};
 use crate::assembler::{Code, Condition, Memory};
 use crate::checks::Check;
-use crate::context::{Context, Gpr, LOCATION_SHIFT, POSITION, RUNS, SCRATCH, SHADOW_OFFSET};
+use crate::context::{Context, Gpr, LOCATION_SHIFT, PAGE_SHIFT, PAGES_OFFSET, POSITION, RUNS, SCRATCH, SHADOW_OFFSET};
 use crate::profile::HEAT_STEP;
 use crate::step::Step;
-use crate::{ExitKind, Indexing, Operand, Style};
+use crate::{ExitKind, Indexing, Operand, Precision, Style};
 
 const SPILL: usize = offset_of!(Context, spill);
 
@@ -79,7 +79,7 @@ impl Emitter<'_> {
         let counted = self.out.cold.address();
         let mut futile = None;
         if checks.clone().next().is_some() {
-            self.out.cold.decrement(Memory::context(offset_of!(Context, patience)));
+            self.out.cold.decrement32(Memory::context(offset_of!(Context, patience)));
             futile = Some(self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0));
             self.unwind(flags);
             let ranges: Vec<_> = checks.clone().map(|check| check.range).collect();
@@ -101,7 +101,10 @@ impl Emitter<'_> {
             }
         }
         for check in checks {
-            self.test_permission(step, &check.range, check.precise, flags, counted);
+            match check.precision {
+                Precision::Page => self.test_page(step, &check.range, flags, counted),
+                precision => self.test_permission(step, &check.range, precision == Precision::Exact, flags, counted),
+            }
         }
         flags.restore(&mut self.out.hot);
     }
@@ -198,6 +201,25 @@ impl Emitter<'_> {
             self.out.hot.jump(Some(Condition::NOT_EQUAL), stub);
         }
         flags.restore(&mut self.out.hot);
+    }
+
+    /// Tests the byte for the page of `range`. If that fails, cold code tests the locations and comes back.
+    fn test_page(&mut self, step: &Step, range: &Operand, flags: SavedFlags, miss: u64) {
+        let register = self.low_address(step, range, flags);
+        self.out.hot.shift_right32(register, PAGE_SHIFT as u8);
+        self.out.hot.test_byte(Memory { base: Some(register), ..Memory::context(PAGES_OFFSET) }, if range.writes { 0x10 } else { 1 });
+        self.out.hot.jump(Some(Condition::EQUAL), self.out.cold.address());
+        let back = self.out.hot.address();
+
+        self.out.cold.decrement32(Memory::context(offset_of!(Context, page_patience)));
+        let patient = self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0);
+        self.unwind(flags);
+        self.give_up(step, ExitKind::Divided, &[]);
+        self.out.cold.end_skip(patient);
+        core::mem::swap(&mut self.out.hot, &mut self.out.cold);
+        self.test_permission(step, range, false, flags, miss);
+        core::mem::swap(&mut self.out.hot, &mut self.out.cold);
+        self.out.cold.jump(None, back);
     }
 
     /// Jumps to `miss` unless the slot holds all of `range`. Unless `precise`, it may ask for more.

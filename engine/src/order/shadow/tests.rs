@@ -65,7 +65,7 @@ proptest! {
             }
 
             // The table has a word before its first location and one after its last.
-            let byte = |index: usize| shadow.0[index / 8].load(Relaxed).to_le_bytes()[index % 8];
+            let byte = |index: usize| shadow.words[index / 8].load(Relaxed).to_le_bytes()[index % 8];
             for offset in 0..WINDOW as usize + 16 {
                 let expected = offset.checked_sub(8).and_then(|at| rights.get(at..)).map_or(0, expected_byte);
                 prop_assert_eq!(byte(start as usize + offset), expected, "byte {}", offset);
@@ -75,5 +75,27 @@ proptest! {
             let conflicts = query.locations().any(|location| rights[location as usize] > tolerated(query));
             prop_assert_eq!(shadow.conflicts_with(&Claim::of(placed(query))), conflicts);
         }
+    }
+}
+
+#[test]
+fn a_page_s_byte_needs_all_of_it_and_the_start_of_the_next() {
+    // SAFETY: see the module's contract.
+    let shadow: Box<Shadow> = unsafe { Box::new_zeroed().assume_init() };
+    let rights = || shadow.pages[5].load(Relaxed) & 0x11;
+    let run = |first, count, writes| Run { first: 5 * 512 + first, count, writes };
+    let steps = [
+        (true, run(0, 512, false), 0),
+        (true, run(512, 8, true), 0),
+        (true, run(520, 1, false), 0x01),
+        (true, run(0, 511, true), 0x01),
+        (true, run(511, 1, true), 0x01),
+        (true, run(520, 1, true), 0x11),
+        (false, run(515, 1, false), 0x01),
+        (false, run(200, 1, true), 0),
+    ];
+    for (grants, run, expected) in steps {
+        if grants { shadow.grant(run) } else { shadow.revoke(run) }
+        assert_eq!(rights(), expected, "after {run:?}");
     }
 }
