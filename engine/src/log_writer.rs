@@ -7,6 +7,7 @@
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
 use ditto_format::log::{Encoder, Entry, MAX_OVERHEAD, Stamp};
+use ditto_format::shared::Baseline;
 use ditto_format::{Clock, Position, ThreadId};
 
 use crate::host::tracer::{self, Line};
@@ -46,7 +47,12 @@ impl LogWriter {
     /// Logs that what this thread does next comes after `stamp`, unless program order or an earlier edge says so.
     #[inline]
     pub fn follow(&mut self, stamp: Stamp) {
-        if stamp.thread == self.thread || stamp.thread == ThreadId::default() || self.encoder.implies(stamp) {
+        let is_pruned = match tracer::settings().baseline {
+            Baseline::NoPruning => false,
+            Baseline::NoReduction => stamp.thread == self.thread,
+            _ => stamp.thread == self.thread || self.encoder.implies(stamp),
+        };
+        if is_pruned || stamp.thread == ThreadId::default() {
             return;
         }
         let room = self.room(MAX_OVERHEAD);

@@ -45,7 +45,13 @@ fn closes_loop(steps: &[Step], index: usize) -> bool {
 }
 
 /// `values` is scratch space.
-pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values: &mut Vec<Values>, checks: &mut Vec<Check>) {
+pub fn plan(
+    program: &mut impl Program,
+    steps: &[Step],
+    options: Options,
+    values: &mut Vec<Values>,
+    checks: &mut Vec<Check>,
+) {
     values.clear();
     values.push(Values::at_entry());
     // Where the basic block starts, and where the stretch starts that is hardly ever left.
@@ -66,7 +72,8 @@ pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values
                 checks.push(check);
             } else if !checks.iter_mut().rev().any(|earlier| earlier.serve(&check, block, options.merge_checks)) {
                 let clobbers_nothing = |&at: &usize| !steps[at].flags_live;
-                let hoisted = (stretch..=index).rev().filter(clobbers_nothing).find_map(|at| check.moved(at, &values[at]));
+                let hoisted =
+                    (stretch..=index).rev().filter(clobbers_nothing).find_map(|at| check.moved(at, &values[at]));
                 checks.push(hoisted.unwrap_or(check));
             }
         }
@@ -81,8 +88,10 @@ pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values
         for check in checks {
             // The permission bytes of the stack and of globals are few, and in the cache anyway.
             let Operand { base, index, size, through_fs, .. } = check.range;
-            let roams = (base.is_some_and(|base| base != Gpr::RSP) || index.is_some()) && !through_fs && size <= PAGE_OVERHANG;
-            check.precision = program.precision(steps[check.at].pc).max(if roams { Precision::Page } else { Precision::Padded });
+            let roams =
+                (base.is_some_and(|base| base != Gpr::RSP) || index.is_some()) && !through_fs && size <= PAGE_OVERHANG;
+            check.precision =
+                program.precision(steps[check.at].pc).max(if roams { Precision::Page } else { Precision::Padded });
         }
     }
 }
@@ -92,7 +101,8 @@ fn hoist_invariants(steps: &[Step], values: &[Values], options: Options, checks:
     let back_edges = || (0..steps.len()).filter(|&index| closes_loop(steps, index));
     let Some(last_edge) = back_edges().next_back() else { return };
     let first_end = |ends: fn(&Step) -> bool| steps.iter().position(ends).unwrap_or(steps.len());
-    let (first_block_end, first_stretch_end) = (first_end(Step::ends_block), first_end(|step| step.ends_block() && !step.exits_rarely));
+    let (first_block_end, first_stretch_end) =
+        (first_end(Step::ends_block), first_end(|step| step.ends_block() && !step.exits_rarely));
     for check in checks.iter_mut().filter(|check| check.at <= last_edge) {
         // A branch may guard a wild pointer, whose check would always fail. The stack and globals are never wild.
         let certain = check.at <= first_block_end;

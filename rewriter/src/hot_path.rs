@@ -48,7 +48,10 @@ pub fn select(
             && match step.action {
                 Action::Plain | Action::Nothing | Action::Marker { .. } | Action::Call(_) => true,
                 Action::Jump(target) => target > step.pc || target == start || !is_known(target),
-                Action::Branch(_, target) if let Some(trips) = profile.fixed_trips(pc).filter(|_| target <= pc && is_known(target) && target != start) => {
+                Action::Branch(_, target)
+                    if let Some(trips) =
+                        profile.fixed_trips(pc).filter(|_| target <= pc && is_known(target) && target != start) =>
+                {
                     // A loop that always makes the same few rounds is written out, and the path goes on behind it.
                     let made = steps.iter().filter(|earlier| earlier.pc == pc).count() + 1;
                     step.exits_rarely = true;
@@ -91,7 +94,9 @@ pub fn select(
         }
     }
     // A branch at the very end jumps to where the path goes, and falls through to the rest.
-    if let Some(last) = steps.last_mut().filter(|last| last.onward != last.next_pc() && matches!(last.action, Action::Branch(..))) {
+    if let Some(last) =
+        steps.last_mut().filter(|last| last.onward != last.next_pc() && matches!(last.action, Action::Branch(..)))
+    {
         last.invert();
     }
     steps.last_mut().into_iter().for_each(|last| last.exits_rarely = false);
@@ -104,7 +109,9 @@ fn predict(step: &mut Step, frames: &mut Vec<Frame>, values: &Values, profile: &
         return false;
     };
     // Symbols agree modulo 2³² only, and no code moves its stack by a multiple of 4 GiB between a call and its return.
-    if frame.and_then(|frame| frame.slot) == step.operands().first().map(|slot| values.address(slot)) && step.action == Action::Return {
+    if frame.and_then(|frame| frame.slot) == step.operands().first().map(|slot| values.address(slot))
+        && step.action == Action::Return
+    {
         step.settle(Action::KnownReturn, target);
     } else {
         (step.onward, step.is_guessed, step.exits_rarely) = (target, true, true);

@@ -150,7 +150,8 @@ impl Rewriter {
         placement: Placement,
         chain: Option<u64>,
     ) -> &Output {
-        let tier = if options.style == Style::Fast && !program.fetch(pc).volatile { program.tier(pc) } else { Tier::Plain };
+        let tier =
+            if options.style == Style::Fast && !program.fetch(pc).volatile { program.tier(pc) } else { Tier::Plain };
         match tier {
             Tier::Hot(profile) => hot_path::select(&mut self.decoder, program, profile, (pc, options), &mut self.steps),
             _ => select::select(&mut self.decoder, program, pc, options, &mut self.steps),

@@ -63,7 +63,8 @@ fn live_at(program: &mut impl Program, mut pc: u64, mut undecided: u32, budget: 
             }
             FlowControl::IndirectBranch | FlowControl::IndirectCall if instruction.is_ip_rel_memory_operand() => {
                 let near = instruction.is_jmp_near_indirect() || instruction.is_call_near_indirect();
-                let pointer = Some(instruction.ip_rel_memory_address()).filter(|_| near && !instruction.has_segment_prefix());
+                let pointer =
+                    Some(instruction.ip_rel_memory_address()).filter(|_| near && !instruction.has_segment_prefix());
                 let Some(target) = pointer.and_then(|pointer| program.constant_word(pointer)) else { break };
                 target
             }

@@ -81,7 +81,12 @@ impl Step {
     pub fn ends_block(&self) -> bool {
         !matches!(
             self.action,
-            Action::Plain | Action::Nothing | Action::Marker { .. } | Action::Jump(_) | Action::Call(_) | Action::KnownReturn
+            Action::Plain
+                | Action::Nothing
+                | Action::Marker { .. }
+                | Action::Jump(_)
+                | Action::Call(_)
+                | Action::KnownReturn
         )
     }
 
@@ -177,7 +182,8 @@ impl StepDecoder {
             Err(DecoderError::NoMoreBytes) => step.action = Action::Trap(Trap::NotExecutable),
             Err(_) => {}
         }
-        step.onward = if let Action::Jump(target) | Action::Call(target) = step.action { target } else { step.next_pc() };
+        step.onward =
+            if let Action::Jump(target) | Action::Call(target) = step.action { target } else { step.next_pc() };
         if !matches!(step.action, Action::Nothing | Action::Marker { .. } | Action::Undefined | Action::Branch(..)) {
             self.find_effects(&mut step);
             step.watched = step.operand_count > 0 && !matches!(step.action, Action::Trap(_)) && program.is_watched(pc);

@@ -174,7 +174,12 @@ impl Index {
     fn add(&mut self, output: &Output, key: Key, is_hot: bool, pages: &[u64]) {
         let first_exit = self.generation.placement().first_exit;
         self.generation.add(output);
-        self.fragments.entry(key).or_insert(Fragment { entry: output.entry, last_link: None, has_landing: false, is_hot });
+        self.fragments.entry(key).or_insert(Fragment {
+            entry: output.entry,
+            last_link: None,
+            has_landing: false,
+            is_hot,
+        });
         pages.iter().for_each(|&page| self.dependents.entry(page).or_default().push(key));
         for (index, exit) in (first_exit..).zip(&output.exits) {
             if let ExitKind::Link { style, .. } = exit.kind {
@@ -306,7 +311,9 @@ impl Cache {
     pub fn promote(&mut self, pc: u64, checked: bool) -> Arrival {
         let key = Key { pc, style: Style::Fast, checked };
         // Another thread may still be looping in the old one.
-        let Some(old) = self.index.fragments.get(&key).filter(|fragment| !fragment.is_hot) else { return Arrival::Engine };
+        let Some(old) = self.index.fragments.get(&key).filter(|fragment| !fragment.is_hot) else {
+            return Arrival::Engine;
+        };
         let arrival = if old.has_landing { Arrival::Lookup } else { Arrival::Engine };
         self.hot.insert(pc);
         self.index.forget(key);

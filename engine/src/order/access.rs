@@ -11,6 +11,7 @@
 #![allow(unsafe_code)]
 
 use ditto_format::Order;
+use ditto_format::shared::Baseline;
 
 use super::location::State;
 use super::selection::Selection;
@@ -47,7 +48,8 @@ pub struct Held {
 impl Held {
     #[inline]
     pub fn new(location: u32, writes: bool) -> Self {
-        Self { state: (location >> lock_grain()) % STATES, unit: unit_of(location, writes) }
+        let states = if settings().baseline == Baseline::GlobalOrder { 1 } else { STATES };
+        Self { state: (location >> lock_grain()) & (states - 1), unit: unit_of(location, writes || states == 1) }
     }
 
     #[inline]
@@ -101,7 +103,8 @@ impl Orderer {
             calm = state.before_access(self.log.thread, writes, |stamp| self.log.follow(stamp));
             self.habits.has_fought |= calm == 0;
         }
-        if calm >= CALM && settings().order == Order::Auto {
+        // Threads that share a slot in a truce own things together.
+        if (calm >= CALM || self.truce.is_on()) && settings().order == Order::Auto {
             self.make_owned();
         }
     }

@@ -21,6 +21,7 @@ mod selection;
 mod shadow;
 mod slot;
 mod sync;
+mod truce;
 mod world;
 
 use alloc::sync::Arc;
@@ -135,6 +136,7 @@ pub struct Orderer {
     held: Vec<access::Held>,
     leases: Vec<access::Held>,
     pub habits: policy::Habits,
+    pub truce: truce::Truce,
 }
 
 impl Orderer {
@@ -154,6 +156,7 @@ impl Orderer {
             runs,
             held,
             leases,
+            truce: truce::Truce::default(),
             habits: policy::Habits::default(),
         }
     }

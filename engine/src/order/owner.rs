@@ -111,7 +111,9 @@ impl Orderer {
     /// The other slots that hold something which `claim` conflicts with.
     fn holders(&self, claim: &Claim) -> u64 {
         let users = Page::numbered(claim.page).users();
-        users.filter(|&slot| slot != self.slot && slot.shadow().conflicts_with(claim)).fold(0, |set, slot| set | slot.bit())
+        users
+            .filter(|&slot| slot != self.slot && slot.shadow().conflicts_with(claim))
+            .fold(0, |set, slot| set | slot.bit())
     }
 
     pub(super) fn follow_slots(&mut self, slots: u64) {

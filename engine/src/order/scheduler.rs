@@ -11,7 +11,7 @@ use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicUsize};
 use ditto_format::shared::MAX_SLOTS;
 
 use super::slot::Slot;
-use super::{Orderer, world};
+use super::{Orderer, truce, world};
 use crate::host::lock::{Mutex, Spinner};
 use crate::host::sys::{self, MICROSECOND, Scope};
 
@@ -134,6 +134,7 @@ pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
         QUEUED.store(0, Relaxed);
         SEATS.iter().filter(|seat| seat.0.load(Relaxed)).for_each(|seat| seat.0.store(false, Relaxed));
         world::forget();
+        truce::forget();
         Slot::forget_all();
     }
     result
@@ -163,9 +164,10 @@ impl Orderer {
     }
 
     #[inline]
-    fn leave_slot(&mut self) {
+    pub(super) fn leave_slot(&mut self) {
         self.pause();
         self.slot.release();
+        self.truce.end_turn();
     }
 
     /// Gets a seat, waiting if all are taken.
@@ -190,8 +192,10 @@ impl Orderer {
 
     /// The slot's permissions came from its earlier threads, so this one follows the last of them.
     #[inline]
-    fn take_slot(&mut self) {
-        if !(self.has_home && self.slot.try_take()) {
+    pub(super) fn take_slot(&mut self) {
+        if self.truce.is_on() {
+            self.take_turn();
+        } else if !(self.has_home && self.slot.try_take()) {
             self.move_out();
             (self.slot, self.has_home) = (Slot::take_least_used(), true);
         }
@@ -244,8 +248,4 @@ impl Orderer {
 
 pub fn has_queue() -> bool {
     QUEUED.load(Relaxed) > 0
-}
-
-pub fn anyone_runs() -> bool {
-    seats().any(|seat| SEATS[seat].0.load(Relaxed))
 }

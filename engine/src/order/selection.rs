@@ -8,8 +8,16 @@ use super::directory::PAGE_LOCATIONS;
 
 pub const WORDS: usize = PAGE_LOCATIONS as usize / 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug)]
 pub struct Selection(pub [u64; WORDS]);
+
+/// Comparing arrays would call `memcmp`.
+impl PartialEq for Selection {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.combine(*other, |own, other| own ^ other).0.iter().fold(0, |any, word| any | word) == 0
+    }
+}
 
 impl Selection {
     pub const ALL: Self = Self([u64::MAX; WORDS]);
@@ -71,9 +79,14 @@ mod tests {
     #[test]
     fn a_run_selects_its_locations_and_no_others() {
         for (first, count) in [(0, 512), (0, 1), (63, 2), (64, 64), (130, 200), (511, 1)] {
-            let (run, shared) = (Run { first: 3 * PAGE_LOCATIONS + first, count, writes: false }, SharedSelection::default());
+            let (run, shared) =
+                (Run { first: 3 * PAGE_LOCATIONS + first, count, writes: false }, SharedSelection::default());
             shared.set(Selection::of(run));
-            assert!(run.whole_page().locations().all(|location| shared.contains(location) == run.locations().contains(&location)));
+            assert!(
+                run.whole_page()
+                    .locations()
+                    .all(|location| shared.contains(location) == run.locations().contains(&location))
+            );
         }
     }
 }

@@ -5,10 +5,10 @@
 //! neighbours. Tables are handled eight locations at a time.
 
 use core::ops::Range;
-use core::sync::atomic::{AtomicU8, AtomicU64};
 use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU8, AtomicU64};
 
-use ditto_rewriter::context::{LOCATIONS, READ_BITS, PAGE_OVERHANG, PAGES_OFFSET, RUNS, SHADOW_OFFSET, WRITE_BITS};
+use ditto_rewriter::context::{LOCATIONS, PAGE_OVERHANG, PAGES_OFFSET, READ_BITS, RUNS, SHADOW_OFFSET, WRITE_BITS};
 
 use super::directory::PAGE_LOCATIONS;
 use super::selection::Selection;
@@ -139,7 +139,11 @@ impl Shadow {
         let words = &self.words[what.page() * PAGE_WORDS + 1..][..PAGE_WORDS];
         // Most partial grants leave something out at either end.
         let ends = words[0].load(Relaxed) & words[PAGE_WORDS - 1].load(Relaxed);
-        let common = if ends & right(false) == right(false) { words.iter().fold(ends, |all, word| all & word.load(Relaxed)) } else { 0 };
+        let common = if ends & right(false) == right(false) {
+            words.iter().fold(ends, |all, word| all & word.load(Relaxed))
+        } else {
+            0
+        };
         let [read, write] = [false, true].map(|writes| u8::from(common & right(writes) == right(writes)));
         self.summarise(what.page(), read | write << 4);
     }

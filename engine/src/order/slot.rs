@@ -74,13 +74,19 @@ impl Slot {
             let free = (0..count().min(used + 1))
                 .filter(|&number| number == used || !Self(number).fields().taken.load(Relaxed));
             if let Some(number) = free.min_by_key(|&number| RESIDENTS[number].load(Relaxed))
-                && Self(number).try_take()
+                && let Some(slot) = Self(number).try_move_in()
             {
-                USED.fetch_max(number + 1, SeqCst);
-                RESIDENTS[number].fetch_add(1, Relaxed);
-                return Self(number);
+                return slot;
             }
         }
+    }
+
+    pub fn try_move_in(self) -> Option<Self> {
+        self.try_take().then(|| {
+            USED.fetch_max(self.0 + 1, SeqCst);
+            RESIDENTS[self.0].fetch_add(1, Relaxed);
+            self
+        })
     }
 
     pub fn lose_resident(self) {
@@ -138,7 +144,8 @@ impl Slot {
         if !is_whole {
             self.fields().wanted.set(claim.locations);
         }
-        let wish = u64::from(claim.page) << 32 | (self.0 as u64) << 2 | u64::from(is_whole) << 1 | u64::from(claim.writes);
+        let wish =
+            u64::from(claim.page) << 32 | (self.0 as u64) << 2 | u64::from(is_whole) << 1 | u64::from(claim.writes);
         for holder in Self::each(holders) {
             holder.port().post(self.0, wish);
             holder.core().poke();

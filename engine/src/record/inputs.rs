@@ -19,8 +19,11 @@ use crate::host::tracer::settings;
 use crate::machine::Machine;
 use crate::vectors;
 
+/// A leaf and a subleaf.
+type Question = (u32, u32);
+
 /// Under a hypervisor each `cpuid` takes microseconds, and libc asks some questions hundreds of times.
-static ANSWERS: Mutex<Vec<((u32, u32), [u32; 4])>> = Mutex::new(Vec::new());
+static ANSWERS: Mutex<Vec<(Question, [u32; 4])>> = Mutex::new(Vec::new());
 const MAX_ANSWERS: usize = 256;
 
 /// The values that `trap` gives, in the order of `emulate::simple`.

@@ -15,7 +15,6 @@ mod signal;
 mod spawn;
 mod start;
 mod syscall;
-mod truce;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -90,7 +89,6 @@ struct Recorder {
     inbox: &'static Inbox,
     tid: u32,
     next_period: u64,
-    fights: truce::Fights,
     lease_term: u64,
     /// The position at which the leases end, or last did.
     lease_end: u64,
@@ -121,7 +119,6 @@ impl Recorder {
             inbox,
             tid: sys::tid(),
             next_period: 0,
-            fights: truce::Fights::default(),
             lease_term: 0,
             lease_end: 0,
             random: Random::new(sys::ticks()),
@@ -217,7 +214,7 @@ impl Recorder {
         let (position, start) = (self.machine.position, sys::ticks());
         self.order.acquire(accesses);
         if core::mem::take(&mut self.order.habits.has_fought) && settings().order == ditto_format::Order::Auto {
-            self.fights.note(start);
+            self.order.truce.note_fight(start);
         }
         // Another thread may have mapped shared memory while this one waited.
         if mirror::any() {
@@ -229,7 +226,8 @@ impl Recorder {
             self.core().stop_at(position + 1);
         } else if is_first && self.order.has_leases() {
             let is_sustained = position < self.lease_end + JITTER;
-            self.lease_term = (2 * self.lease_term * u64::from(is_sustained)).clamp(*LEASE_TERMS.start(), *LEASE_TERMS.end());
+            self.lease_term =
+                (2 * self.lease_term * u64::from(is_sustained)).clamp(*LEASE_TERMS.start(), *LEASE_TERMS.end());
             self.lease_end = position + self.lease_term - self.random.below(self.lease_term / 2);
             self.core().stop_at(self.lease_end);
         }
@@ -246,6 +244,9 @@ impl Recorder {
         if self.chaos.is_some() {
             self.chaos_periodically();
         } else {
+            if self.order.review_truce() {
+                self.occupy_core();
+            }
             self.give_way(Courtesy::AfterSlice);
         }
         if CHECKED.load(Relaxed) && !needs_checks() {
@@ -292,9 +293,6 @@ impl Driver for Recorder {
             self.serve();
         }
         self.chaos_between();
-        if self.fights.need_review() {
-            self.review_fights();
-        }
         if self.order.is_wanted() && self.random.one_in(8) {
             return self.core().stop_at(self.machine.position + 1 + self.random.below(JITTER));
         }

@@ -26,6 +26,20 @@ pub const MAX_SLOTS: usize = 64;
 /// The `si_code` of a `SIGSEGV` that only interrupts a thread which is writing output, so that it logs what it wrote.
 pub const KICK: i32 = -0x6d17;
 
+/// A way of ordering that is worse on purpose, for the benchmarks to compare with.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Baseline {
+    #[default]
+    None,
+    /// With `Order::Access`: all accesses take one lock, as in DejaVu.
+    GlobalOrder,
+    /// Edges that earlier ones imply are logged too.
+    NoReduction,
+    /// So are those that program order implies.
+    NoPruning,
+}
+
 /// Fixed before the first process starts.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
@@ -34,6 +48,7 @@ pub struct Settings {
     pub order: Order,
     pub granularity: Granularity,
     pub cpu: Cpu,
+    pub baseline: Baseline,
     /// Seats when recording; the CPUs allowed in replay.
     pub cores: u32,
     /// Runs follow the plan in `Shared::hunt`.

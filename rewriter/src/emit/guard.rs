@@ -94,7 +94,10 @@ impl Emitter<'_> {
             self.out.hot.compare(POSITION, Memory::context(offset_of!(Context, slow_at)));
             self.out.hot.jump(Some(Condition::ABOVE_OR_EQUAL), plain);
             if let Some(profile) = self.profile {
-                self.out.hot.add_constant32(Memory { displacement: profile.heat_cell(step.pc), ..Memory::default() }, HEAT_STEP);
+                self.out.hot.add_constant32(
+                    Memory { displacement: profile.heat_cell(step.pc), ..Memory::default() },
+                    HEAT_STEP,
+                );
                 self.out.hot.jump(Some(Condition::CARRY), self.out.cold.address());
                 self.unwind(flags);
                 self.out.leave(Lane::Cold, step.pc, ExitKind::Hot, &[]);
@@ -207,7 +210,10 @@ impl Emitter<'_> {
     fn test_page(&mut self, step: &Step, range: &Operand, flags: SavedFlags, miss: u64) {
         let register = self.low_address(step, range, flags);
         self.out.hot.shift_right32(register, PAGE_SHIFT as u8);
-        self.out.hot.test_byte(Memory { base: Some(register), ..Memory::context(PAGES_OFFSET) }, if range.writes { 0x10 } else { 1 });
+        self.out.hot.test_byte(
+            Memory { base: Some(register), ..Memory::context(PAGES_OFFSET) },
+            if range.writes { 0x10 } else { 1 },
+        );
         self.out.hot.jump(Some(Condition::EQUAL), self.out.cold.address());
         let back = self.out.hot.address();
 

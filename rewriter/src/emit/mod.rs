@@ -48,10 +48,18 @@ struct Emitter<'a> {
     loop_head: u64,
 }
 
-pub fn fragment(out: &mut Output, encoder: &mut Encoder, steps: &[Step], checks: &[Check], options: Options, tier: Tier) {
+pub fn fragment(
+    out: &mut Output,
+    encoder: &mut Encoder,
+    steps: &[Step],
+    checks: &[Check],
+    options: Options,
+    tier: Tier,
+) {
     let profile = if let Tier::Counting(profile) = tier { Some(profile) } else { None };
     out.entry = out.hot.address();
-    let mut emitter = Emitter { out, encoder, steps, checks, options, profile, held: Held::Nothing, ahead: 0, loop_head: 0 };
+    let mut emitter =
+        Emitter { out, encoder, steps, checks, options, profile, held: Held::Nothing, ahead: 0, loop_head: 0 };
     for (index, step) in steps.iter().enumerate() {
         match options.style {
             Style::Fast if options.checks && step.defies_inline_check() => return emitter.hand_over(index),

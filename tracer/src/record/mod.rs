@@ -21,7 +21,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use ditto_format::cpu::FEATURES;
 use ditto_format::log::Stream;
-use ditto_format::shared::{Birth, Identity, Request, Settings, StreamTable};
+use ditto_format::shared::{Baseline, Birth, Identity, Request, Settings, StreamTable};
 use ditto_format::{Cpu, Granularity, Order};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::stat::{FileStat, fstat};
@@ -114,7 +114,13 @@ fn settings(options: &RecordOptions) -> Settings {
     let machine = machine_settings();
     let cores = options.cores.unwrap_or(machine.cores).clamp(1, ditto_format::shared::MAX_SLOTS as u32);
     let stream_files = [file_identity(io::stdout()), file_identity(io::stderr())];
-    Settings { order, granularity, cpu, cores, stream_files, ends_when_stuck, ..machine }
+    let baseline = match std::env::var("DITTO_BASELINE").as_deref() {
+        Ok("global-order") => Baseline::GlobalOrder,
+        Ok("no-reduction") => Baseline::NoReduction,
+        Ok("no-pruning") => Baseline::NoPruning,
+        _ => Baseline::None,
+    };
+    Settings { order, granularity, cpu, baseline, cores, stream_files, ends_when_stuck, ..machine }
 }
 
 struct Recording<'a> {

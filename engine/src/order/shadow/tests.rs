@@ -95,7 +95,11 @@ fn a_page_s_byte_needs_all_of_it_and_the_start_of_the_next() {
         (false, run(200, 1, true), 0),
     ];
     for (grants, run, expected) in steps {
-        if grants { shadow.grant(run) } else { shadow.revoke(run) }
+        if grants {
+            shadow.grant(run)
+        } else {
+            shadow.revoke(run)
+        }
         assert_eq!(rights(), expected, "after {run:?}");
     }
 }

@@ -37,7 +37,7 @@ impl AlternateStack {
     fn describe(&self, stack_pointer: u64) -> [u64; 3] {
         let state =
             if self.size == 0 { linux::SS_DISABLE } else { linux::SS_ONSTACK * u32::from(self.holds(stack_pointer)) };
-        [self.start, (state | linux::SS_AUTODISARM * u32::from(self.disarms)).into(), self.size]
+        [self.start, (state | (linux::SS_AUTODISARM * u32::from(self.disarms))).into(), self.size]
     }
 
     fn set(&mut self, [start, flags, size]: [u64; 3], stack_pointer: u64) -> i64 {
