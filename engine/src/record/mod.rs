@@ -133,6 +133,7 @@ impl Recorder {
             chaos: None,
             entry: None,
         };
+        recorder.next_period = recorder.random.below(PERIOD / 16);
         recorder.order.await_seat();
         recorder.occupy_core();
         recorder.machine.set_thread_pointer(recorder.order.core(), recorder.machine.thread_pointer);
@@ -247,7 +248,9 @@ impl Recorder {
             if self.order.review_truce() {
                 self.occupy_core();
             }
-            self.give_way(Courtesy::AfterSlice);
+            // Threads that end within their first slice would otherwise always run in the order of their birth.
+            let is_early = self.machine.position < PERIOD && self.random.one_in(4);
+            self.give_way(if is_early { Courtesy::Always } else { Courtesy::AfterSlice });
         }
         if CHECKED.load(Relaxed) && !needs_checks() {
             // Stopping the world makes this thread follow those that have ended.
