@@ -102,6 +102,8 @@ pub enum ExitKind {
     Hot,
     /// `Context::patience` ran out at a check of the exit's operands. The last operand is the fragment's start instead.
     Futile,
+    /// `Context::page_patience` ran out. The operand is the fragment's start.
+    Divided,
     /// The instruction's bytes have changed since they were translated. The operand is the fragment's start.
     Stale,
     /// `Program::hook` asked for this. It can come more than once at a position. Resuming runs the instruction.

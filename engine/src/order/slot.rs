@@ -9,7 +9,6 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
 use ditto_format::log::Stamp;
 use ditto_format::shared::MAX_SLOTS;
-use ditto_rewriter::context::SHADOW_OFFSET;
 
 use super::Claim;
 use super::port::{Port, members};
@@ -48,7 +47,7 @@ struct Fields {
     wanted: SharedSelection,
 }
 
-const _: () = assert!(size_of::<Fields>() + 64 <= SHADOW_OFFSET && SHADOW_OFFSET + size_of::<Shadow>() <= STRIDE);
+const _: () = assert!(size_of::<Fields>() <= Shadow::START && Shadow::START + size_of::<Shadow>() <= STRIDE);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slot(usize);
@@ -75,13 +74,19 @@ impl Slot {
             let free = (0..count().min(used + 1))
                 .filter(|&number| number == used || !Self(number).fields().taken.load(Relaxed));
             if let Some(number) = free.min_by_key(|&number| RESIDENTS[number].load(Relaxed))
-                && Self(number).try_take()
+                && let Some(slot) = Self(number).try_move_in()
             {
-                USED.fetch_max(number + 1, SeqCst);
-                RESIDENTS[number].fetch_add(1, Relaxed);
-                return Self(number);
+                return slot;
             }
         }
+    }
+
+    pub fn try_move_in(self) -> Option<Self> {
+        self.try_take().then(|| {
+            USED.fetch_max(self.0 + 1, SeqCst);
+            RESIDENTS[self.0].fetch_add(1, Relaxed);
+            self
+        })
     }
 
     pub fn lose_resident(self) {
@@ -139,7 +144,8 @@ impl Slot {
         if !is_whole {
             self.fields().wanted.set(claim.locations);
         }
-        let wish = u64::from(claim.page) << 32 | (self.0 as u64) << 2 | u64::from(is_whole) << 1 | u64::from(claim.writes);
+        let wish =
+            u64::from(claim.page) << 32 | (self.0 as u64) << 2 | u64::from(is_whole) << 1 | u64::from(claim.writes);
         for holder in Self::each(holders) {
             holder.port().post(self.0, wish);
             holder.core().poke();

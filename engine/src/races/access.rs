@@ -84,11 +84,26 @@ impl Detector {
             if site.kind == Kind::Atomic || word.atomic() & bytes != 0 {
                 self.access_atomic(address, word, site, cell.with_bytes(bytes));
                 repeatable &= !site.writes;
-            } else if site.kind != Kind::Quiet {
+            } else if site.kind != Kind::Quiet && !self.check_quickly(word, cell.with_bytes(bytes)) {
                 self.check(address, word, cell.with_bytes(bytes), 0);
             }
         });
         repeatable
+    }
+
+    /// Does what `check` would for memory that one thread has to itself. Returns false if it is not that simple.
+    #[inline]
+    fn check_quickly(&self, word: &Word, new: Cell) -> bool {
+        let (time, first) = (&self.time, word.first());
+        if new.writes() {
+            let replaces = word.surely_all(|old| old.bytes() & !new.bytes() == 0 && time.follows(old));
+            if replaces {
+                word.replace_all(new);
+            }
+            return replaces;
+        }
+        let is_implied = first.thread() == time.index && first.position() >= time.epoch && first.writes();
+        is_implied && new.bytes() & !first.bytes() == 0 && word.surely_all(|old| time.follows(old))
     }
 
     /// On x86 every atomic load acquires and every atomic store releases, whatever the source asked for.

@@ -205,6 +205,20 @@ impl Word {
         self.state.load(Relaxed) == 0 && [self.cell(0), self.cell(1)].iter().all(|&cell| cell.bytes() == 0 || test(cell))
     }
 
+    /// Makes a store the word's only access, which `surely_all` has shown it to replace. This needs no lock, because
+    /// replay lets no other thread's instruction touch the word meanwhile.
+    #[inline]
+    pub fn replace_all(&self, store: Cell) {
+        self.stamps[0].store(store.stamp, Relaxed);
+        self.sites_and_bytes[0].store(store.site_and_bytes, Relaxed);
+        self.sites_and_bytes[1].store(0, Relaxed);
+    }
+
+    #[inline]
+    pub fn first(&self) -> Cell {
+        self.cell(0)
+    }
+
     #[inline]
     pub fn lock(&self) -> Locked<'_> {
         if self.state.fetch_or(LOCKED, Acquire) & LOCKED != 0 {

@@ -34,7 +34,7 @@ use crate::host::inbox::Inbox;
 use crate::host::lock::Mutex;
 use crate::host::signals::Action;
 use crate::host::sys;
-use crate::host::tracer::shared;
+use crate::host::tracer::{settings, shared};
 use crate::machine::{Core, Machine, Next};
 use crate::order::scheduler::Courtesy;
 use crate::order::{self, Access, Orderer};
@@ -134,6 +134,7 @@ impl Recorder {
             chaos: None,
             entry: None,
         };
+        recorder.next_period = recorder.random.below(PERIOD / 16);
         recorder.order.await_seat();
         recorder.occupy_core();
         recorder.machine.set_thread_pointer(recorder.order.core(), recorder.machine.thread_pointer);
@@ -161,6 +162,7 @@ impl Recorder {
         if !self.attached.replace(core).is_some_and(|before| core::ptr::eq(before, core)) {
             core.attach();
             core.restore_patience();
+            core.restore_page_patience();
         }
     }
 
@@ -211,8 +213,11 @@ impl Recorder {
     /// `allow` for an instruction of translated code, which may keep a contended location for those that follow.
     #[inline]
     fn allow_with_lease(&mut self, accesses: &[Access]) -> bool {
-        let position = self.machine.position;
+        let (position, start) = (self.machine.position, sys::ticks());
         self.order.acquire(accesses);
+        if core::mem::take(&mut self.order.habits.has_fought) && settings().order == ditto_format::Order::Auto {
+            self.order.truce.note_fight(start);
+        }
         // Another thread may have mapped shared memory while this one waited.
         if mirror::any() {
             return false;
@@ -223,7 +228,8 @@ impl Recorder {
             self.core().stop_at(position + 1);
         } else if is_first && self.order.has_leases() {
             let is_sustained = position < self.lease_end + JITTER;
-            self.lease_term = (2 * self.lease_term * u64::from(is_sustained)).clamp(*LEASE_TERMS.start(), *LEASE_TERMS.end());
+            self.lease_term =
+                (2 * self.lease_term * u64::from(is_sustained)).clamp(*LEASE_TERMS.start(), *LEASE_TERMS.end());
             self.lease_end = position + self.lease_term - self.random.below(self.lease_term / 2);
             self.core().stop_at(self.lease_end);
         }
@@ -236,10 +242,16 @@ impl Recorder {
         self.order.log.now();
         self.halt_if_ending();
         self.order.core().restore_patience();
+        self.order.core().restore_page_patience();
         if self.chaos.is_some() {
             self.chaos_periodically();
         } else {
-            self.give_way(Courtesy::AfterSlice);
+            if self.order.review_truce() {
+                self.occupy_core();
+            }
+            // Threads that end within their first slice would otherwise always run in the order of their birth.
+            let is_early = self.machine.position < PERIOD && self.random.one_in(4);
+            self.give_way(if is_early { Courtesy::Always } else { Courtesy::AfterSlice });
         }
         if CHECKED.load(Relaxed) && !needs_checks() {
             // Stopping the world makes this thread follow those that have ended.

@@ -32,6 +32,8 @@ enum Held {
     /// The program's value of a taken register.
     Register(Gpr),
     Address(u64),
+    /// `Context::samples`.
+    Samples,
 }
 
 struct Emitter<'a> {
@@ -47,13 +49,23 @@ struct Emitter<'a> {
     ahead: u8,
     /// Where a jump back to the fragment's own start goes: past the invariant checks.
     loop_head: u64,
+    probing: probe::Probing,
 }
 
-pub fn fragment(out: &mut Output, encoder: &mut Encoder, steps: &[Step], checks: &[Check], options: Options, tier: Tier) {
+pub fn fragment(
+    out: &mut Output,
+    encoder: &mut Encoder,
+    steps: &[Step],
+    checks: &[Check],
+    options: Options,
+    tier: Tier,
+) {
     let profile = if let Tier::Counting(profile) = tier { Some(profile) } else { None };
     out.entry = out.hot.address();
-    let mut emitter = Emitter { out, encoder, steps, checks, options, profile, held: Held::Nothing, ahead: 0, loop_head: 0 };
-    emitter.call_hook();
+    let probing = probe::Probing::default();
+    let mut emitter =
+        Emitter { out, encoder, steps, checks, options, profile, held: Held::Nothing, ahead: 0, loop_head: 0, probing };
+    emitter.begin_probing();
     for (index, step) in steps.iter().enumerate() {
         match options.style {
             Style::Fast if options.checks && step.defies_inline_check() => return emitter.hand_over(index),
