@@ -27,9 +27,18 @@ pub struct Sample {
 /// What a sample's address is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Probe {
-    Access { size: u8, reads: bool, writes: bool, locked: bool },
+    Access {
+        size: u8,
+        reads: bool,
+        writes: bool,
+        locked: bool,
+    },
     /// An operand of a `rep`. It is sampled before the iterations and again after them, with the same tag.
-    Run { size: u8, writes: bool, is_source: bool },
+    Run {
+        size: u8,
+        writes: bool,
+        is_source: bool,
+    },
     /// A jump that may end in a hooked function. The address is where that will return to.
     TailCall,
 }

@@ -29,7 +29,9 @@ fn memory(race: &Race) -> Value {
         Memory::Global(variable) => {
             json!({ "kind": "global", "name": variable.name, "offset": variable.offset, "size": variable.size })
         }
-        Memory::Data(place) => json!({ "kind": "data", "module": place.module.to_string_lossy(), "offset": place.address }),
+        Memory::Data(place) => {
+            json!({ "kind": "data", "module": place.module.to_string_lossy(), "offset": place.address })
+        }
         Memory::Heap(block) => json!({
             "kind": "heap",
             "offset": race.address.0 - block.start.0,

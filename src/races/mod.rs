@@ -59,7 +59,8 @@ pub fn run(arguments: &Arguments) -> Result<u8, Error> {
 
 /// The command that opens gdb just before the access.
 fn debug_command(trace: &Path, access: &Access) -> String {
-    let trace = if trace.as_os_str().as_encoded_bytes().starts_with(b"-") { &Path::new(".").join(trace) } else { trace };
+    let trace =
+        if trace.as_os_str().as_encoded_bytes().starts_with(b"-") { &Path::new(".").join(trace) } else { trace };
     format!("ditto debug {} --at {}:{}", output::quote(trace), access.thread, access.position)
 }
 

@@ -68,9 +68,7 @@ impl Sources {
     }
 
     fn stack(&self, frames: &[Frame], message: &str) -> Value {
-        let frame = |frame: &Frame| {
-            json!({ "location": self.location(frame, &frame.to_string()), "module": frame.module.to_string_lossy() })
-        };
+        let frame = |frame: &Frame| json!({ "location": self.location(frame, &frame.to_string()), "module": frame.module.to_string_lossy() });
         json!({ "message": { "text": message }, "frames": frames.iter().map(frame).collect::<Value>() })
     }
 

@@ -54,7 +54,9 @@ pub fn memory(race: &Race) -> String {
         Memory::Global(variable) if variable.offset == 0 => format!("global `{}`", variable.name),
         Memory::Global(variable) => format!("byte {} of global `{}`", variable.offset, variable.name),
         Memory::Data(place) => format!("the data at {place}"),
-        Memory::Heap(block) => format!("byte {} of a heap block of {}", race.address.0 - block.start.0, bytes(block.size)),
+        Memory::Heap(block) => {
+            format!("byte {} of a heap block of {}", race.address.0 - block.start.0, bytes(block.size))
+        }
         Memory::Stack(_) | Memory::ThreadLocal(_) => format!("the {}", race.variable()),
         Memory::Unknown => format!("the memory at {}", race.address),
     }
@@ -80,7 +82,8 @@ fn lock_count(locks: &[Lock]) -> String {
 }
 
 fn lock(lock: &Lock) -> String {
-    let name = lock.variable.as_ref().map_or_else(|| format!("the lock at {}", lock.address), |name| format!("`{name}`"));
+    let name =
+        lock.variable.as_ref().map_or_else(|| format!("the lock at {}", lock.address), |name| format!("`{name}`"));
     let site = lock.taken_at.as_ref().map(|frame| format!(", taken in {frame}")).unwrap_or_default();
     format!("holds {name}{}{site}", if lock.shared { " for reading" } else { "" })
 }

@@ -18,7 +18,8 @@ fn trial(name: String, test: impl FnOnce() -> Result<()> + Send + 'static) -> Tr
 }
 
 fn main() -> Result<ExitCode> {
-    let mut trials: Vec<_> = reports::TESTS.iter().map(|&(name, test)| trial(format!("reports/{name}"), test)).collect();
+    let mut trials: Vec<_> =
+        reports::TESTS.iter().map(|&(name, test)| trial(format!("reports/{name}"), test)).collect();
     for folder in ["racy", "clean"] {
         for file in fs::read_dir(harness::tests_folder().join("races").join(folder))? {
             let source = file?.path();
@@ -27,7 +28,9 @@ fn main() -> Result<ExitCode> {
             let can_build = harness::has_tool(case.build.compiler());
             for flags in std::iter::once("").chain(case.variants.iter().map(String::as_str)) {
                 let (variant, suffix) = (case.with_flags(flags), flags.replace(' ', ""));
-                trials.push(trial(format!("ditto/{name}{suffix}"), move || variant.check_ditto()).with_ignored_flag(!can_build));
+                trials.push(
+                    trial(format!("ditto/{name}{suffix}"), move || variant.check_ditto()).with_ignored_flag(!can_build),
+                );
             }
             let skipped = !can_build || !case.suits_sanitizer;
             trials.push(trial(format!("sanitizer/{name}"), move || case.check_sanitizer()).with_ignored_flag(skipped));

@@ -99,14 +99,20 @@ fn suppressions() -> Result<()> {
         fs::write(&file, rules)?;
         races(&recording, &["--suppressions", &file.to_string_lossy()], status)
     };
-    require_in_order(&with("race:^visits$\nrace_top:together", 1)?.text(), &["heap block", "1 data race; 1 suppressed"])?;
+    require_in_order(
+        &with("race:^visits$\nrace_top:together", 1)?.text(),
+        &["heap block", "1 data race; 1 suppressed"],
+    )?;
     require_in_order(&with("\u{feff}race:open_*\r\nrace_top:visit\r\n", 0)?.text(), &["^No data race; 2 suppressed"])?;
     with("# fine\nrase:visit", 125)?.require_message("known.supp, line 2")
 }
 
 fn stripped() -> Result<()> {
     let text = races(&shop("-O0 -s")?, &[], 1)?.text();
-    require_in_order(&text, &[r"#0 racy_shop\+0x\w+\n +#1 racy_shop\+0x", r"on the data at racy_shop\+0x", "2 data races"])
+    require_in_order(
+        &text,
+        &[r"#0 racy_shop\+0x\w+\n +#1 racy_shop\+0x", r"on the data at racy_shop\+0x", "2 data races"],
+    )
 }
 
 fn truncated() -> Result<()> {

@@ -183,7 +183,9 @@ impl Detector {
             if !time.follows(old) {
                 if old.writes() || new.writes() {
                     let excused = if atomic != 0 && code::site(old.site()).may_be_atomic() { atomic } else { 0 };
-                    rivals.extend(Some(old.with_bytes(old.bytes() & new.bytes() & !excused)).filter(|old| old.bytes() != 0));
+                    rivals.extend(
+                        Some(old.with_bytes(old.bytes() & new.bytes() & !excused)).filter(|old| old.bytes() != 0),
+                    );
                 }
             } else if new.writes() || !old.writes() {
                 return old.bytes() & !new.bytes();

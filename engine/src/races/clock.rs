@@ -86,7 +86,8 @@ impl Timeline {
     pub fn acquire(&mut self, clock: &VectorClock) {
         let (is_deeper, depth) = (clock.depth > self.depth(), self.clock.depth);
         self.clock.join(clock);
-        (self.clock.depth, self.deepened_at) = if is_deeper { (clock.depth, self.position) } else { (depth, self.deepened_at) };
+        (self.clock.depth, self.deepened_at) =
+            if is_deeper { (clock.depth, self.position) } else { (depth, self.deepened_at) };
     }
 
     pub fn release(&mut self, clock: &mut VectorClock, position: u64) {
@@ -99,6 +100,7 @@ impl Timeline {
     /// Whether the access happened before the thread's present.
     #[inline]
     pub fn follows(&self, access: Cell) -> bool {
-        access.thread() == self.index || self.clock.ends.get(access.thread()).is_some_and(|&end| access.position() < end)
+        access.thread() == self.index
+            || self.clock.ends.get(access.thread()).is_some_and(|&end| access.position() < end)
     }
 }

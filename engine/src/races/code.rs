@@ -51,7 +51,9 @@ pub enum Kind {
     Quiet,
     /// A locked instruction of libc, at which the call under way takes effect.
     Commit,
-    Run { is_source: bool },
+    Run {
+        is_source: bool,
+    },
     TailCall,
     /// A call to the function with this row of `HOOKS`.
     Call(u8),

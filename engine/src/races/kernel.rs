@@ -76,8 +76,8 @@ pub struct Kernel {
 
 impl Kernel {
     pub fn for_child(&mut self, machine: &Machine, child: Child, birth: Birth) -> Self {
-        let is_vfork = machine.get(Gpr::RAX) as u32 == linux::__NR_vfork
-            || machine.get(Gpr::RDI) as u32 & linux::CLONE_VFORK != 0;
+        let is_vfork =
+            machine.get(Gpr::RAX) as u32 == linux::__NR_vfork || machine.get(Gpr::RDI) as u32 & linux::CLONE_VFORK != 0;
         if birth == Birth::Thread && is_vfork {
             return Self { parent: Some(self.child.insert(SharedClock::default()).clone()), ..Self::default() };
         }

@@ -202,7 +202,8 @@ impl Word {
     /// A quick look without the lock. False does not mean that any access fails the test.
     #[inline]
     pub fn surely_all(&self, test: impl Fn(Cell) -> bool) -> bool {
-        self.state.load(Relaxed) == 0 && [self.cell(0), self.cell(1)].iter().all(|&cell| cell.bytes() == 0 || test(cell))
+        self.state.load(Relaxed) == 0
+            && [self.cell(0), self.cell(1)].iter().all(|&cell| cell.bytes() == 0 || test(cell))
     }
 
     /// Makes a store the word's only access, which `surely_all` has shown it to replace. This needs no lock, because

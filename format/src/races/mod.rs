@@ -107,7 +107,10 @@ impl Board {
 #[expect(clippy::large_enum_variant, reason = "a box would be in another process")]
 pub enum Message {
     /// Code is being mapped from a file. The reply is the handle of its notes, in order.
-    Mapped { span: Span, source: FileOffset },
+    Mapped {
+        span: Span,
+        source: FileOffset,
+    },
     Race(Sighting),
     /// This plain load or store has raced on a variable that has now turned out to be atomic.
     Atomic(FileOffset),
@@ -162,7 +165,11 @@ pub struct Side {
 pub enum Owner {
     Unknown,
     /// The thread entered the allocator at this position.
-    Heap { block: Span, thread: ThreadId, position: Position },
+    Heap {
+        block: Span,
+        thread: ThreadId,
+        position: Position,
+    },
     Stack(ThreadId),
     ThreadLocal(ThreadId),
 }
@@ -192,7 +199,8 @@ mod tests {
 
     #[test]
     fn notes_survive_encoding_and_sort_by_kind_first() {
-        let notes = [(1 << 40, Note::Class(Class::Hidden)), (7, Note::Hook(255)), (8, Note::Hook(0)), (0, Note::Atomic)];
+        let notes =
+            [(1 << 40, Note::Class(Class::Hidden)), (7, Note::Hook(255)), (8, Note::Hook(0)), (0, Note::Atomic)];
         let words = notes.map(|(offset, note)| note.encode(offset));
         assert!(words.is_sorted());
         assert_eq!(words.map(Note::decode), notes);

@@ -39,7 +39,8 @@ impl Emitter<'_> {
             let last = self.out.exits.len() - 1;
             self.out.exits[last].resume = self.out.hot.address() as u32;
         }
-        self.probing.keeps_cursor = self.options.style == Style::Fast && self.steps.iter().any(|step| step.tags != [None; 2]);
+        self.probing.keeps_cursor =
+            self.options.style == Style::Fast && self.steps.iter().any(|step| step.tags != [None; 2]);
         self.prepare_loop(Lane::Hot);
     }
 

@@ -85,7 +85,8 @@ fn learn_atomics(
     listener: &mut Listener,
     atomics: &mut HashMap<ditto_format::FileId, Atomics>,
 ) {
-    let moves = || sighting.sides.iter().filter(|side| side.may_be_atomic).filter_map(|side| Some((side, side.source?)));
+    let moves =
+        || sighting.sides.iter().filter(|side| side.may_be_atomic).filter_map(|side| Some((side, side.source?)));
     let variable = listener.data_at(trace, sighting.sides[1].thread, sighting.address);
     let symbols = &mut listener.symbols;
     let mut is_atomic = moves().any(|(side, source)| {
@@ -94,7 +95,8 @@ fn learn_atomics(
         known.has_instruction(&frame, side.writes)
     });
     if let Some((file, address)) = variable.filter(|_| !is_atomic && moves().next().is_some()) {
-        is_atomic = atomics.entry(file).or_insert_with(|| Atomics::of(symbols.module(trace, file))).has_variable(address);
+        is_atomic =
+            atomics.entry(file).or_insert_with(|| Atomics::of(symbols.module(trace, file))).has_variable(address);
     }
     let sites = moves().filter(|_| is_atomic).map(|(_, FileOffset { file, offset })| (file, offset));
     listener.atomic_sites.extend(sites);

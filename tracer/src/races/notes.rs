@@ -15,9 +15,27 @@ const LIBRARIES: [(Class, &[&str]); 3] = [
     (
         Class::Hidden,
         &[
-            "libc.", "libc-2.", "ld-linux", "ld-musl", "libpthread.", "libdl.", "librt.", "libm.", "libmvec.",
-            "libresolv.", "libnss_", "libanl.", "libgcc_s.", "libasan.", "libtsan.", "libubsan.", "liblsan.",
-            "libjemalloc.", "libtcmalloc", "libmimalloc.", SHIM,
+            "libc.",
+            "libc-2.",
+            "ld-linux",
+            "ld-musl",
+            "libpthread.",
+            "libdl.",
+            "librt.",
+            "libm.",
+            "libmvec.",
+            "libresolv.",
+            "libnss_",
+            "libanl.",
+            "libgcc_s.",
+            "libasan.",
+            "libtsan.",
+            "libubsan.",
+            "liblsan.",
+            "libjemalloc.",
+            "libtcmalloc",
+            "libmimalloc.",
+            SHIM,
         ],
     ),
 ];
@@ -42,27 +60,43 @@ impl Notes {
     pub fn read(path: &Path, bytes: &[u8]) -> Self {
         let Ok(elf) = Elf::parse(bytes) else { return Self::default() };
         let file_name = path.file_name().unwrap_or_default().to_string_lossy();
-        let is_named = |start: &&str| file_name.starts_with(start) || elf.soname.is_some_and(|name| name.starts_with(start));
+        let is_named =
+            |start: &&str| file_name.starts_with(start) || elf.soname.is_some_and(|name| name.starts_with(start));
         let class = LIBRARIES.iter().find(|(_, names)| names.iter().any(is_named)).map_or(Class::Program, |row| row.0);
-        let code = elf.program_headers.iter().filter(|part| part.p_type == program_header::PT_LOAD && part.is_executable());
+        let code =
+            elf.program_headers.iter().filter(|part| part.p_type == program_header::PT_LOAD && part.is_executable());
         let segments = code.map(|part| (part.p_offset..part.p_offset.saturating_add(part.p_filesz), part.p_vaddr));
-        let mut notes =
-            Self { segments: segments.collect(), classes: vec![(0, class)], is_shim: is_named(&SHIM), ..Self::default() };
+        let mut notes = Self {
+            segments: segments.collect(),
+            classes: vec![(0, class)],
+            is_shim: is_named(&SHIM),
+            ..Self::default()
+        };
 
-        let name_of = |section: &goblin::elf::SectionHeader| elf.shdr_strtab.get_at(section.sh_name).unwrap_or_default();
+        let name_of =
+            |section: &goblin::elf::SectionHeader| elf.shdr_strtab.get_at(section.sh_name).unwrap_or_default();
         for stubs in elf.section_headers.iter().filter(|section| IMPORT_STUBS.contains(&name_of(section))) {
-            notes.classes.extend([(stubs.sh_offset, Class::Hidden), (stubs.sh_offset.saturating_add(stubs.sh_size), class)]);
+            notes
+                .classes
+                .extend([(stubs.sh_offset, Class::Hidden), (stubs.sh_offset.saturating_add(stubs.sh_size), class)]);
         }
         let tables = [(&elf.dynsyms, &elf.dynstrtab), (&elf.syms, &elf.strtab)];
         let functions: Vec<_> = (tables.into_iter())
-            .flat_map(|(symbols, names)| symbols.iter().filter_map(|symbol| Some((names.get_at(symbol.st_name)?, symbol))))
-            .filter(|(_, symbol)| symbol.st_shndx != 0 && matches!(symbol.st_type(), sym::STT_FUNC | sym::STT_GNU_IFUNC))
+            .flat_map(|(symbols, names)| {
+                symbols.iter().filter_map(|symbol| Some((names.get_at(symbol.st_name)?, symbol)))
+            })
+            .filter(|(_, symbol)| {
+                symbol.st_shndx != 0 && matches!(symbol.st_type(), sym::STT_FUNC | sym::STT_GNU_IFUNC)
+            })
             .collect();
         let libc = functions.iter().find(|(name, _)| *name == FIRST_OF_LIBC);
         let libc = libc.and_then(|(_, symbol)| notes.offset_of(symbol.st_value));
         // Without symbols there are no hooks, so libc's own atomics and futexes have to order the threads.
-        let nameless_libc = || notes.first_callee(&elf, bytes).filter(|_| elf.libraries.is_empty() && class == Class::Program);
-        if let Some(tail) = libc.map(|start| (start, Class::Hidden)).or_else(|| Some((nameless_libc()?, Class::Library))) {
+        let nameless_libc =
+            || notes.first_callee(&elf, bytes).filter(|_| elf.libraries.is_empty() && class == Class::Program);
+        if let Some(tail) =
+            libc.map(|start| (start, Class::Hidden)).or_else(|| Some((nameless_libc()?, Class::Library)))
+        {
             notes.classes.retain(|&(offset, _)| offset < tail.0);
             notes.classes.push(tail);
         }
@@ -127,7 +161,8 @@ impl Notes {
 
     /// How far the loader has moved the file, given a mapping of its code.
     pub fn shift(&self, span: Span, source: FileOffset) -> Option<u64> {
-        let overlaps = |range: &Range<u64>| source.offset < range.end && range.start < source.offset.saturating_add(span.length);
+        let overlaps =
+            |range: &Range<u64>| source.offset < range.end && range.start < source.offset.saturating_add(span.length);
         let (range, linked) = self.segments.iter().find(|(range, _)| overlaps(range))?;
         Some(span.start.wrapping_sub(source.offset).wrapping_add(range.start).wrapping_sub(*linked))
     }

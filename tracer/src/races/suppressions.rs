@@ -105,7 +105,8 @@ fn trim(text: &str) -> &str {
 }
 
 fn rule(line: &str) -> Result<Option<(Scope, String)>, String> {
-    let comment = line.match_indices('#').find(|&(at, _)| trim(&line[..at]).is_empty() || line[..at].ends_with([' ', '\t']));
+    let comment =
+        line.match_indices('#').find(|&(at, _)| trim(&line[..at]).is_empty() || line[..at].ends_with([' ', '\t']));
     let line = trim(&line[..comment.map_or(line.len(), |(at, _)| at)]);
     if line.is_empty() {
         return Ok(None);
@@ -186,7 +187,9 @@ mod tests {
 
     #[test]
     fn a_mistake_is_named_with_its_line() {
-        for (text, hint) in [(&b"rac:a"[..], "start"), (b"a", "form"), (b"race:", "no pattern"), (b"race:\xf6", "UTF-8")] {
+        for (text, hint) in
+            [(&b"rac:a"[..], "start"), (b"a", "form"), (b"race:", "no pattern"), (b"race:\xf6", "UTF-8")]
+        {
             let (line, mistake) = parsed(&[b"race:a\r\n", text].concat()).unwrap_err();
             assert!(line == 2 && mistake.contains(hint), "{mistake}");
         }

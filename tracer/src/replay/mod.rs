@@ -38,12 +38,22 @@ pub(crate) fn replay_for(trace: Trace, races: Option<&mut Listener>) -> Result<(
     check_processor(&trace, cpu::query)?;
     let files = Files::new()?;
     let pass = races.as_ref().map(|listener| listener.pass).unwrap_or_default();
-    let segment = Segment::new(Settings { replaying: true, files: files.descriptor(), races: pass, ..machine_settings() })?;
+    let segment =
+        Segment::new(Settings { replaying: true, files: files.descriptor(), races: pass, ..machine_settings() })?;
     races.iter().try_for_each(|listener| listener.prepare(&segment.race_board))?;
     let mut wakeups = Wakeups::new(&segment, &[]);
     let (feeds, starting, ended, processes) = Default::default();
-    let mut replay =
-        Replay { segment: &segment, trace, files, feeds, starting, ended, processes, admitted: PROCESSES_AT_ONCE, races };
+    let mut replay = Replay {
+        segment: &segment,
+        trace,
+        files,
+        feeds,
+        starting,
+        ended,
+        processes,
+        admitted: PROCESSES_AT_ONCE,
+        races,
+    };
     let result = replay.supervise(&mut wakeups);
     replay.kill_all(&mut wakeups);
     if result.is_ok() && replay.races.is_none() {

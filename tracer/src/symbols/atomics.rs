@@ -3,7 +3,9 @@
 use std::convert::Infallible;
 use std::ops::Range;
 
-use gimli::{AttributeValue, DwAt, EndianArcSlice, LittleEndian, Reader as _, SectionId, Unit, UnitOffset, constants as dw};
+use gimli::{
+    AttributeValue, DwAt, EndianArcSlice, LittleEndian, Reader as _, SectionId, Unit, UnitOffset, constants as dw,
+};
 use object::Object;
 
 use super::dwarf::contents;
@@ -16,11 +18,20 @@ type Entry = gimli::DebuggingInformationEntry<Reader>;
 const MAX_DEPTH: usize = 64;
 /// The types of C++ and Rust, by how their names begin.
 const TYPES: [&str; 10] = [
-    "atomic<", "atomic_flag", "__atomic_base<", "Atomic<", "AtomicBool", "AtomicPtr<", "AtomicUsize", "AtomicIsize",
-    "AtomicU", "AtomicI",
+    "atomic<",
+    "atomic_flag",
+    "__atomic_base<",
+    "Atomic<",
+    "AtomicBool",
+    "AtomicPtr<",
+    "AtomicUsize",
+    "AtomicIsize",
+    "AtomicU",
+    "AtomicI",
 ];
 /// Where their loads and stores are defined.
-const SOURCES: [&str; 5] = ["/bits/atomic_base.h", "/atomic", "/cxx_atomic_impl.h", "/support/c11.h", "/sync/atomic.rs"];
+const SOURCES: [&str; 5] =
+    ["/bits/atomic_base.h", "/atomic", "/cxx_atomic_impl.h", "/support/c11.h", "/sync/atomic.rs"];
 
 /// An entry of some unit.
 #[derive(Clone, Copy)]
