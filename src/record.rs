@@ -15,6 +15,7 @@ Examples:
   ditto record ./flaky_test --verbose
   ditto record -o check.dt make check
   ditto record --keep failure --timeout 5m -- ctest -j2
+  ditto record --checkpoint-every 10s --keep-last 3 ./server
 
 A trace holds the program's memory and input, secrets included, so only its
 owner may read it.";
@@ -47,6 +48,16 @@ pub struct Arguments {
     #[arg(long, value_name = "WHEN", default_value = "always")]
     keep: Keep,
 
+    /// Take a checkpoint that replay can start at after each DURATION of running
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    checkpoint_every: Option<Duration>,
+
+    /// Keep only the last N checkpoints and the log since then, so that the trace stays bounded
+    ///
+    /// Without --checkpoint-every, a checkpoint is taken whenever the log has grown to 90% of the last one's size.
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    keep_last: Option<u32>,
+
     /// What cpuid shows the program
     #[arg(long, default_value = "portable", value_parser = Cpu::parser())]
     cpu: Cpu,
@@ -65,7 +76,8 @@ enum Keep {
 }
 
 pub fn run(arguments: Arguments) -> Result<u8, Error> {
-    let Arguments { output, order, granularity, cores, timeout, keep, cpu, command } = arguments;
+    let Arguments { output, order, granularity, cores, timeout, keep, checkpoint_every, keep_last, cpu, command } =
+        arguments;
     let keep_only_failure = keep == Keep::Failure;
     #[allow(clippy::needless_update, reason = "options without a flag keep their defaults")]
     let options = RecordOptions {
@@ -77,6 +89,8 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
         cores,
         timeout,
         keep_only_failure,
+        checkpoint_every,
+        keep_last: keep_last.map(|count| count as usize),
         ..Default::default()
     };
     Ok(ditto_tracer::record(&options)?.exit_status())

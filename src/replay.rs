@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
+use ditto_tracer::StartAt;
 
 use crate::error::Error;
 
@@ -10,6 +11,7 @@ const AFTER_HELP: &str = "\
 Examples:
   ditto replay
   ditto replay check.dt > output.txt
+  ditto replay --from last
 
 Replay needs none of the original files. It repeats the program's standard
 output and error, and touches nothing else. A trace is code: replay only
@@ -22,8 +24,19 @@ pub struct Arguments {
     /// The trace to replay
     #[arg(default_value = crate::DEFAULT_TRACE, value_hint = ValueHint::FilePath)]
     trace: PathBuf,
+
+    /// Start at this checkpoint, as `ditto info` numbers them [default: the oldest]
+    #[arg(long, value_name = "N|last", value_parser = checkpoint)]
+    from: Option<StartAt>,
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8, Error> {
-    Ok(ditto_tracer::replay(&arguments.trace)?.exit_status())
+    Ok(ditto_tracer::replay_from(&arguments.trace, arguments.from.unwrap_or_default())?.exit_status())
+}
+
+fn checkpoint(text: &str) -> Result<StartAt, &'static str> {
+    match text {
+        "last" => Ok(StartAt::Last),
+        _ => text.parse().map(StartAt::Number).map_err(|_| "write a checkpoint's number, or `last`"),
+    }
 }

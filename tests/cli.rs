@@ -132,7 +132,7 @@ fn info_as_json() {
     for (key, value) in expected.as_object().unwrap() {
         assert_eq!(&info[key], value, "{key}");
     }
-    assert_eq!(info["checkpoints"][0]["program"], "/bin/test");
+    assert_eq!(info["programs"][0]["program"], "/bin/test");
     assert_eq!(info["thread_details"][1]["calls"], json!({Call::ALL[0].name(): 2, "call_255": 1}));
     assert_eq!(info["stored_bytes"]["total"], folder.path().join("trace.dt").metadata().unwrap().len());
 }

@@ -7,6 +7,7 @@
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
 use ditto_format::log::{Encoder, Entry, MAX_OVERHEAD, Stamp};
+use ditto_format::shared::checkpoint::Bookmark;
 use ditto_format::{Clock, Position, ThreadId};
 
 use crate::host::tracer::{self, Line};
@@ -16,12 +17,13 @@ pub struct LogWriter {
     pub thread: ThreadId,
     position: u64,
     entries: u64,
+    bytes: u64,
     encoder: Encoder,
 }
 
 impl LogWriter {
     pub fn new(line: Line, thread: ThreadId) -> Self {
-        Self { line, thread, position: 0, entries: 0, encoder: Encoder::default() }
+        Self { line, thread, position: 0, entries: 0, bytes: 0, encoder: Encoder::default() }
     }
 
     #[inline]
@@ -36,6 +38,12 @@ impl LogWriter {
         self.line.record.position.store(self.position, Relaxed);
         self.line.record.clock.store(clock, Release);
         Stamp { thread: self.thread, clock: Clock(clock) }
+    }
+
+    /// This place in the log, for a checkpoint.
+    pub fn bookmark(&self, after_call: u64) -> Bookmark {
+        let (position, history) = (Position(self.position), self.encoder.history().clone());
+        Bookmark { position, entries: self.entries, offset: self.bytes, after_call, history }
     }
 
     /// Logs that what this thread does next comes after `stamp`, unless program order or an earlier edge says so.
@@ -62,6 +70,7 @@ impl LogWriter {
     fn commit(&mut self, length: usize) {
         self.line.queue.commit(length);
         self.entries += 1;
+        self.bytes += length as u64;
     }
 
     #[inline]

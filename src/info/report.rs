@@ -32,7 +32,10 @@ pub struct Report<'a> {
     /// Before compression.
     pub ordering_bytes: u64,
     pub thread_details: Vec<Thread>,
-    pub checkpoints: Vec<Checkpoint<'a>>,
+    /// Where a replay can start.
+    pub checkpoints: Vec<Checkpoint>,
+    /// The state of each program at its `exec`.
+    pub programs: Vec<Program<'a>>,
     /// The largest first.
     pub files: Vec<File<'a>>,
     pub stored_bytes: StoredBytes,
@@ -63,8 +66,19 @@ pub struct Thread {
 }
 
 #[derive(Serialize)]
-pub struct Checkpoint<'a> {
-    pub number: usize,
+pub struct Checkpoint {
+    pub number: u64,
+    pub time_seconds: f64,
+    pub pause_seconds: f64,
+    pub processes: u64,
+    pub threads: u64,
+    pub bytes: u64,
+    /// Without the pages that it shares with an earlier one.
+    pub stored_bytes: u64,
+}
+
+#[derive(Serialize)]
+pub struct Program<'a> {
     pub thread: u32,
     pub program: Word<'a>,
     pub bytes: u64,
@@ -123,6 +137,7 @@ impl<'a> Report<'a> {
             ordering_bytes: total(|thread| thread.edge_bytes),
             thread_details: trace.threads().map(thread).collect(),
             checkpoints: checkpoints(trace),
+            programs: programs(trace),
             files: files(trace),
             stored_bytes: stored_bytes(trace),
         }
@@ -150,15 +165,36 @@ fn thread(thread: &ThreadIndex) -> Thread {
     }
 }
 
-fn checkpoints(trace: &Trace) -> Vec<Checkpoint<'_>> {
-    let numbered = trace.checkpoints().enumerate().map(|(number, checkpoint)| Checkpoint {
-        number,
+fn checkpoints(trace: &Trace) -> Vec<Checkpoint> {
+    let start = trace.checkpoints().next().filter(|_| !trace.is_trimmed()).map(|start| Checkpoint {
+        number: 0,
+        time_seconds: 0.0,
+        pause_seconds: 0.0,
+        processes: 1,
+        threads: 1,
+        bytes: start.size,
+        stored_bytes: start.stored,
+    });
+    let later = trace.cuts().iter().map(|cut| Checkpoint {
+        number: cut.summary.number,
+        time_seconds: cut.summary.time.as_secs_f64(),
+        pause_seconds: cut.summary.pause.as_secs_f64(),
+        processes: cut.summary.processes,
+        threads: cut.summary.threads,
+        bytes: cut.summary.size,
+        stored_bytes: cut.stored,
+    });
+    start.into_iter().chain(later).collect()
+}
+
+fn programs(trace: &Trace) -> Vec<Program<'_>> {
+    let programs = trace.checkpoints().map(|checkpoint| Program {
         thread: checkpoint.thread.0,
         program: Word(checkpoint.program.as_os_str()),
         bytes: checkpoint.size,
         stored_bytes: checkpoint.stored,
     });
-    numbered.collect()
+    programs.collect()
 }
 
 fn files(trace: &Trace) -> Vec<File<'_>> {
@@ -172,7 +208,8 @@ fn files(trace: &Trace) -> Vec<File<'_>> {
 
 fn stored_bytes(trace: &Trace) -> StoredBytes {
     let logs = trace.threads().map(|thread| thread.stored).sum();
-    let checkpoints = trace.checkpoints().map(|checkpoint| checkpoint.stored).sum();
+    let cuts = trace.cuts().iter().map(|cut| cut.stored);
+    let checkpoints = trace.checkpoints().map(|checkpoint| checkpoint.stored).chain(cuts).sum();
     let files = trace.files().map(|file| file.stored).sum();
     // A trace that is being recorded can grow while it is read.
     let other = trace.size().saturating_sub(logs + checkpoints + files);

@@ -9,7 +9,8 @@ use crate::output::quote;
 const FILES_SHOWN: usize = 8;
 
 pub fn render(report: &Report) -> String {
-    [summary(report), threads(report), checkpoints(report), sizes(report)].join("\n")
+    let parts = [summary(report), threads(report), programs(report), checkpoints(report), sizes(report)];
+    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
 fn summary(report: &Report) -> String {
@@ -62,10 +63,25 @@ fn threads(report: &Report) -> String {
 
 fn checkpoints(report: &Report) -> String {
     let rows = report.checkpoints.iter().map(|checkpoint| {
-        let moment = format!("exec of {}", quote(checkpoint.program.0));
-        [checkpoint.number.to_string(), checkpoint.thread.to_string(), size(checkpoint.bytes), moment]
+        [
+            checkpoint.number.to_string(),
+            format!("{:.3} s", checkpoint.time_seconds),
+            format!("{:.1} ms", checkpoint.pause_seconds * 1e3),
+            size(checkpoint.bytes),
+            size(checkpoint.stored_bytes),
+            format!("{} in {}", checkpoint.threads, counted(checkpoint.processes, "process", "processes")),
+        ]
     });
-    table(">>><", [["Checkpoint", "Thread", "Size", "At"].map(String::from)].into_iter().chain(rows))
+    let heading = ["Checkpoint", "Time", "Pause", "Size", "Stored", "Threads"].map(String::from);
+    table(">>>>><", [heading].into_iter().chain(rows))
+}
+
+fn programs(report: &Report) -> String {
+    if report.programs.is_empty() {
+        return String::new();
+    }
+    let rows = report.programs.iter().map(|exec| [exec.thread.to_string(), size(exec.bytes), quote(exec.program.0)]);
+    table(">><", [["Thread", "At exec", "Program"].map(String::from)].into_iter().chain(rows))
 }
 
 fn sizes(report: &Report) -> String {

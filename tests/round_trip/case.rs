@@ -23,6 +23,8 @@ pub enum Mode {
     Native,
     /// Recorded with these options on top of the case's own, and replayed.
     Recorded(Vec<String>),
+    /// Recorded with these options, which ask for checkpoints, and replayed from at most so many of those.
+    Checkpointed { name: &'static str, options: &'static [&'static str], most: usize },
 }
 
 pub struct Case {
@@ -49,6 +51,7 @@ impl Case {
                 let words: Vec<_> = options.iter().map(|option| option.trim_start_matches('-')).collect();
                 format!("{}:{}", self.name, words.join("-"))
             }
+            Mode::Checkpointed { name, .. } => format!("{}:{name}", self.name),
             _ => self.name.clone(),
         }
     }
@@ -73,6 +76,7 @@ impl Case {
             let outcome = match mode {
                 Mode::Native => self.run_natively(program)?,
                 Mode::Recorded(options) => self.round_trip(program, options)?,
+                Mode::Checkpointed { options, most, .. } => return self.through_checkpoints(program, options, *most),
             };
             if let Some(native) = &native {
                 ensure!(outcome.stdout == native.stdout, "the output differs\n=== native: {native}=== now: {outcome}");
@@ -113,6 +117,18 @@ impl Case {
             Ok(()) => Ok(recording.outcome),
             Err(error) => bail!("{error:#}\nthe trace is kept as {}", recording.keep().display()),
         }
+    }
+
+    fn through_checkpoints(&self, program: &Program, options: &[&str], most: usize) -> Result<()> {
+        let program = program.duplicate()?;
+        let recording = Recording::make(INPUT, |record| {
+            record.args(&self.directives.record_options).args(options).arg("--").arg(program.path());
+            self.in_surroundings(record, &program)
+        })?;
+        drop(program);
+        self.require_expected("record", &recording.outcome)
+            .and_then(|()| recording.require_replays_from_checkpoints(most))
+            .map_err(|error| anyhow!("{error:#}\nthe trace is kept as {}", recording.keep().display()))
     }
 
     fn in_surroundings<'a>(&self, command: &'a mut Command, program: &Program) -> &'a mut Command {

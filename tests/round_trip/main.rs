@@ -3,6 +3,7 @@
 //! `tests/README.md` lists the directives that a case may carry and the environment variables that steer a run.
 
 mod case;
+mod checkpoints;
 mod directives;
 #[path = "../harness/mod.rs"]
 pub mod harness;
@@ -24,7 +25,8 @@ fn main() -> Result<ExitCode> {
     let mut trials = Vec::new();
     for source in sources()? {
         let case = Arc::new(Case::load(&source).with_context(|| source.display().to_string())?);
-        let modes = if native { vec![Mode::Native] } else { case.recorded_modes() };
+        let mut modes = if native { vec![Mode::Native] } else { case.recorded_modes() };
+        modes.extend(checkpoints::modes(&case.name(&Mode::Native))?.into_iter().filter(|_| !native));
         trials.extend(modes.into_iter().map(|mode| trial(Arc::clone(&case), mode, rounds)));
     }
     Ok(libtest_mimic::run(&arguments, trials).exit_code())

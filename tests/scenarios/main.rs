@@ -1,5 +1,6 @@
 //! End-to-end tests that are more than one program: they act on a recording while it runs, or change its surroundings.
 
+mod checkpoints;
 mod damage;
 mod divergence;
 #[path = "../harness/mod.rs"]
@@ -20,6 +21,7 @@ use libtest_mimic::{Arguments, Trial};
 
 fn main() -> ExitCode {
     let topics = [
+        checkpoints::trials(),
         damage::trials(),
         divergence::trials(),
         info::trials(),

@@ -12,7 +12,7 @@ pub mod trace;
 pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
 pub use record::{RecordOptions, record};
-pub use replay::replay;
+pub use replay::{StartAt, replay, replay_from};
 
 /// Tells the user something. A closed standard error is no reason to stop.
 fn say(message: impl std::fmt::Display) {

@@ -86,7 +86,7 @@ impl Recorder {
                 })
             };
             ignored().for_each(|signal| _ = signals::swap_action(signal, Some(&actions[signal as usize - 1])));
-            let outcome = this.away(|this| {
+            let outcome = this.away_without_rest(|this| {
                 // The new program inherits the mask, so for once it is the program's own, fault signals included.
                 signals::try_set_mask(this.inbox, this.inbox.blocked())?;
                 this.kernel(number, staged)

@@ -172,6 +172,7 @@ impl Recorder {
         self.show(if deadline.time.is_some() { activity::IN_CALL } else { activity::ASLEEP });
         let key = queues.add(address, Sleeper { waiter: waiter.clone(), bits, record });
         drop(queues);
+        self.begin_rest();
         self.order.leave();
         // With a CPU to spare, a short wait is cheaper spun than slept.
         lock::spin_until(|| waiter.is_granted() || scheduler::is_busy() || self.inbox.needs_attention());
@@ -194,6 +195,7 @@ impl Recorder {
         }
         self.order.await_slot();
         self.occupy_core();
+        self.end_rest();
         outcome
     }
 

@@ -1,5 +1,6 @@
 //! Recording: runs the program for real, and logs everything that reaches it from outside.
 
+mod checkpoint;
 mod copy;
 mod descriptors;
 mod environment;
@@ -95,6 +96,7 @@ struct Recorder {
     stores: mirror::Stores,
     signals: signal::ThreadSignals,
     exit_duties: robust::ExitDuties,
+    call_state: checkpoint::CallState,
     /// Whether the tracer is attached to this thread.
     traced: bool,
 }
@@ -120,8 +122,10 @@ impl Recorder {
             stores,
             signals,
             exit_duties,
+            call_state: checkpoint::CallState::default(),
             traced: false,
         };
+        recorder.join_checkpoints();
         recorder.join();
         recorder.machine.set_thread_pointer(recorder.order.core(), recorder.machine.thread_pointer);
         inbox.set_blocked(mask);
@@ -131,6 +135,7 @@ impl Recorder {
 
     #[inline]
     fn log(&mut self, entry: &Entry) {
+        checkpoint::observe(entry);
         self.order.log.push(entry);
     }
 
@@ -154,6 +159,15 @@ impl Recorder {
     /// Runs `wait` without a slot.
     #[inline]
     fn away<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
+        self.begin_rest();
+        let result = self.away_without_rest(wait);
+        self.end_rest();
+        result
+    }
+
+    /// The same for a wait during which no checkpoint may be taken.
+    #[inline]
+    fn away_without_rest<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
         self.show(activity::IN_CALL);
         self.order.leave();
         let result = wait(self);
@@ -202,6 +216,7 @@ impl Recorder {
         self.halt_if_ending();
         self.order.core().restore_patience();
         self.give_way(false);
+        self.rest_if_wanted();
         if CHECKED.load(Relaxed) && !needs_checks() {
             // Stopping the world makes this thread follow those that have ended.
             self.alone(|_| {
@@ -311,6 +326,7 @@ impl Driver for Recorder {
     }
 
     fn system_call(&mut self, next: Next) {
+        self.before_call(next);
         self.make_system_call(next);
     }
 

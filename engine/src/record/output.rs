@@ -86,6 +86,7 @@ impl Recorder {
 
     /// Makes a call that writes `self.output`, and logs how much it wrote.
     fn emit(&mut self, stream: Stream, number: u32, arguments: [u64; 6]) -> Outcome {
+        self.keep_output_at_rest();
         self.away(|this| {
             this.take_turn(turn(stream))?;
             let outcome = this.kernel(number, arguments);

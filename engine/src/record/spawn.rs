@@ -112,6 +112,7 @@ impl Recorder {
             self.restore_mask();
             return Ok(error(EAGAIN));
         };
+        self.expect_child(line);
         let stack = if stack == 0 { self.machine.get(Gpr::RSP) } else { stack };
         let child = Child { thread: shared().new_thread_id(), stack, thread_pointer };
         let heritage = self.heritage(Cloning { flags, parent_word, child_word, child }, line, next);

@@ -8,6 +8,7 @@ use alloc::sync::Arc;
 use core::sync::atomic::AtomicBool;
 
 use ditto_format::layout::PAGE;
+use ditto_format::log::Entry;
 use linux_raw_sys::general as linux;
 
 use super::descriptors::Streams;
@@ -27,6 +28,11 @@ pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
     for mapping in &boot.mappings[..boot.mapping_count] {
         let backing = if mapping.from_file { Backing::File(None) } else { Backing::Zeros };
         MAPPINGS.lock().insert(Mapping { span: mapping.span, protection: mapping.protection, backing });
+        super::checkpoint::observe(&Entry::Map {
+            span: mapping.span,
+            protection: mapping.protection,
+            source: mapping.source,
+        });
     }
     remove_loader(boot.registers.pc & !(PAGE - 1), &boot.overwritten);
     if boot.has_sanitizer {

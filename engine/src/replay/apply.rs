@@ -132,6 +132,9 @@ impl Replayer {
         let Some(mut bytes) = self.output.get(..length).filter(|bytes| crate::checksum(bytes) == checksum) else {
             self.diverge(format_args!("its output differs from the recording's"))
         };
+        if super::resume::is_written(serial) {
+            return;
+        }
         let order = &shared().output;
         let is_due = || order.serial.load(SeqCst) >= serial;
         self.progress.flush();

@@ -6,6 +6,7 @@ mod apply;
 mod confine;
 mod progress;
 mod reader;
+mod resume;
 mod spawn;
 
 use alloc::vec::Vec;

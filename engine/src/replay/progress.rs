@@ -202,6 +202,7 @@ impl Progress {
         let known = || {
             let census = CENSUS.lock();
             let ended = census.ended.get(id / 64).is_some_and(|word| word >> (id % 64) & 1 == 1);
+            let ended = ended || super::resume::is_from_before(edge.thread);
             census.live.get(&edge.thread).map(|&index| Some(index)).or(ended.then_some(None))
         };
         if known().is_none() {

@@ -6,7 +6,7 @@
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use ditto_format::log::{Decoder, Entry};
+use ditto_format::log::{Decoder, Entry, History};
 use ditto_format::shared::log_end;
 
 use super::progress::Progress;
@@ -40,6 +40,11 @@ impl Reader {
     /// Forgets the entries so far, because a checkpoint has ended and the log is encoded apart from it.
     pub fn restart(&mut self) {
         self.decoder = Decoder::default();
+    }
+
+    /// The same if the log goes on in its middle, where its encoder had this history.
+    pub fn resume(&mut self, history: History) {
+        self.decoder = Decoder::resuming(history);
     }
 
     #[inline]

@@ -19,7 +19,7 @@ use crate::machine::Machine;
 use crate::{cache, run};
 
 /// A traced thread would stop for the tracer twice before it ran.
-const THREAD: u32 =
+pub(super) const THREAD: u32 =
     linux::CLONE_FS | linux::CLONE_FILES | linux::CLONE_SIGHAND | linux::CLONE_THREAD | linux::CLONE_UNTRACED;
 /// Every replayed process is a child of the tracer, whatever becomes of the one that forked it.
 const PROCESS: u32 = linux::CLONE_PARENT | linux::CLONE_UNTRACED | linux::SIGCHLD;
@@ -35,21 +35,27 @@ pub fn start(line: Line, inbox: &'static Inbox) -> ! {
     let thread = line.record.identity().expect("the tracer introduces the first thread").thread;
     let mut replayer = Replayer::new(Machine::default(), thread, line, inbox);
     sys::set_signal_mask(0);
-    loop {
-        match replayer.reader.ahead {
-            Ahead::Entry(_, Entry::Start) => break,
-            Ahead::Entry(_, entry) => replayer.apply(entry),
-            Ahead::End { .. } => replayer.finish(false),
-        }
-        replayer.reader.advance(&replayer.progress);
-    }
-    replayer.reader.restart();
+    replayer.load_checkpoint();
+    replayer.resume_process();
     replayer.reader.advance(&replayer.progress);
     run::run(&mut replayer)
 }
 
 impl Replayer {
-    fn new(machine: Machine, thread: ThreadId, line: Line, inbox: &'static Inbox) -> Self {
+    /// Applies the entries that come before the thread's log.
+    pub(super) fn load_checkpoint(&mut self) {
+        loop {
+            match self.reader.ahead {
+                Ahead::Entry(_, Entry::Start) => break,
+                Ahead::Entry(_, entry) => self.apply(entry),
+                Ahead::End { .. } => self.finish(false),
+            }
+            self.reader.advance(&self.progress);
+        }
+        self.reader.restart();
+    }
+
+    pub(super) fn new(machine: Machine, thread: ThreadId, line: Line, inbox: &'static Inbox) -> Self {
         let progress = Progress::new(thread, line);
         progress.core().occupy(0, &line.record.calls);
         progress.core().attach();
@@ -97,7 +103,7 @@ impl Replayer {
     }
 }
 
-fn check(result: i64) {
+pub(super) fn check(result: i64) {
     if sys::failed(result) {
         tracer::fail(format_args!("cannot start a thread or process for the replay: error {}", -result));
     }

@@ -74,6 +74,11 @@ impl<'a> Cursor<'a> {
 }
 
 impl Decoder {
+    /// For the middle of a log, where its encoder had this history.
+    pub fn resuming(history: History) -> Self {
+        Self { history }
+    }
+
     /// Reads the entry at the start of `bytes`, and moves `bytes` past it.
     #[inline]
     pub fn decode<'a>(&mut self, bytes: &mut &'a [u8]) -> Result<(Position, Entry<'a>), Malformed> {

@@ -61,6 +61,10 @@ impl Cursor<'_> {
 }
 
 impl Encoder {
+    pub fn history(&self) -> &History {
+        &self.history
+    }
+
     /// Partial transitive reduction: whether an edge already in the log makes this one needless.
     #[inline]
     pub fn implies(&self, edge: Stamp) -> bool {

@@ -6,8 +6,8 @@ use crate::{Clock, Position, ThreadId};
 /// Threads whose ids agree modulo this share a row. That costs a few more edges and bytes, never an error.
 const ROWS: usize = 64;
 
-#[derive(Clone, Debug)]
-pub(super) struct History {
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct History {
     pub position: Position,
     pub address: u64,
     pub serial: u64,
@@ -24,6 +24,11 @@ impl Default for History {
 }
 
 impl History {
+    /// What `interact` has to be given to rebuild the table.
+    pub fn interactions(&self) -> impl Iterator<Item = Stamp> {
+        self.interactions.iter().copied().filter(|&stamp| stamp != Stamp::default())
+    }
+
     #[inline]
     pub fn latest(&self, thread: ThreadId) -> Option<Clock> {
         let row = self.interactions[thread.0 as usize % ROWS];

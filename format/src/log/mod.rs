@@ -12,6 +12,7 @@ mod properties;
 
 pub use decode::{Decoder, Malformed};
 pub use encode::Encoder;
+pub use history::History;
 
 use crate::{Clock, FileId, GuestAddress, ThreadId};
 

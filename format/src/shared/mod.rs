@@ -3,6 +3,7 @@
 //! It is a System V segment, so it takes none of the program's descriptors and outlives any process that is killed.
 //! All zeros is a valid state. These structures never reach a trace: tracer and engine come from one build.
 
+pub mod checkpoint;
 mod queue;
 mod thread;
 
@@ -10,7 +11,10 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 pub use queue::{BUFFER, Queue};
-pub use thread::{Birth, Boot, BootMapping, Calls, Identity, Request, StreamTable, Text, ThreadRecord, activity, log_end, state, waits};
+pub use thread::{
+    Birth, Boot, BootMapping, Calls, Identity, Request, StreamTable, Text, ThreadRecord, activity, log_end, state,
+    waits,
+};
 
 use crate::{Cpu, Granularity, Order, ThreadId, layout};
 
@@ -71,6 +75,7 @@ pub struct Shared {
     pub ending: AtomicBool,
     failure_length: AtomicU32,
     failure: [AtomicU8; Text::CAPACITY],
+    pub checkpoints: checkpoint::Board,
     records: [ThreadRecord; MAX_THREADS],
     buffers: [queue::Buffers; MAX_THREADS],
     /// The engine as it lies in memory, for each new process to copy.
@@ -82,6 +87,11 @@ const _: () = assert!(size_of::<Shared>() as u64 <= layout::SHARED.end - layout:
 impl Shared {
     pub fn new_thread_id(&self) -> ThreadId {
         ThreadId(self.last_thread.fetch_add(1, Relaxed) + 1)
+    }
+
+    /// The highest id given out so far.
+    pub fn last_thread(&self) -> ThreadId {
+        ThreadId(self.last_thread.load(SeqCst))
     }
 
     /// Says why the engine cannot go on. Of several threads, the first is heard.

@@ -83,7 +83,7 @@ pub enum Birth {
     Vfork,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Identity {
     pub thread: ThreadId,
@@ -158,6 +158,7 @@ pub struct BootMapping {
     pub span: Span,
     pub protection: u8,
     pub from_file: bool,
+    pub source: Option<FileOffset>,
 }
 
 /// The state in which the kernel left a program that is to be recorded.
@@ -226,7 +227,11 @@ unsafe impl Sync for ThreadRecord {}
 impl ThreadRecord {
     pub(super) fn clear(&self) {
         let counters = [&self.clock, &self.position, &self.edges, &self.edge_bytes];
-        counters.into_iter().chain(&self.calls.counts).chain(&self.calls.latest).for_each(|counter| counter.store(0, Relaxed));
+        counters
+            .into_iter()
+            .chain(&self.calls.counts)
+            .chain(&self.calls.latest)
+            .for_each(|counter| counter.store(0, Relaxed));
         self.activity.store(activity::RUNNING, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
         self.waits_for.store(waits::NOTHING, Relaxed);

@@ -115,6 +115,7 @@ impl Recording<'_> {
         for area in maps.split(|&byte| byte == b'\n').filter_map(parse_area) {
             let (mut span, protection) = (area.span, area.protection);
             let from_file = area.name.starts_with(b"/");
+            let mut source = None;
             let below = std::mem::replace(&mut previous_end, span.end());
             if area.name == b"[stack]" {
                 let room = getrlimit(Resource::RLIMIT_STACK)?.0.clamp(MIN_STACK_ROOM, MAX_STACK_ROOM) & !(PAGE - 1);
@@ -131,7 +132,7 @@ impl Recording<'_> {
                 let path = Path::new(OsStr::from_bytes(area.name));
                 let is_program = area.name == escaped(&program.path);
                 let file = if is_program { program.file.try_clone()? } else { File::open(program.in_root(path))? };
-                let source = Some(FileOffset { file: self.writer.embed(file, path)?, offset: area.offset });
+                source = Some(FileOffset { file: self.writer.embed(file, path)?, offset: area.offset });
                 entries.push(&Entry::Map { span, protection, source });
                 // The kernel has zeroed the start of `.bss`, which shares the last page of the data.
                 let mut page = [0; PAGE as usize];
@@ -147,7 +148,7 @@ impl Recording<'_> {
                 .mappings
                 .get_mut(boot.mapping_count)
                 .ok_or_else(|| io::Error::other("it has too many segments"))?;
-            *row = BootMapping { span, protection, from_file };
+            *row = BootMapping { span, protection, from_file, source };
             boot.mapping_count += 1;
         }
         // Linux starts a program with every other register zero.

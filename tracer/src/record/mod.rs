@@ -1,5 +1,6 @@
 //! Supervises a recording: brings the engine into each new program, serves its requests, and writes the trace.
 
+mod checkpoint;
 mod ending;
 mod exec;
 mod executable;
@@ -30,6 +31,7 @@ use crate::process::tracee::{self, Death, Event, Poll, Stopped};
 use crate::process::wakeups::Wakeups;
 use crate::process::{launch, loader, machine_settings};
 use crate::trace::{Checkpoint, Header, Outcome, TraceWriter};
+use checkpoint::Checkpoints;
 use ending::Ending;
 use exec::NewProgram;
 use logs::Logs;
@@ -50,6 +52,10 @@ pub struct RecordOptions {
     pub timeout: Option<Duration>,
     /// Leave no trace if the program exits with status 0.
     pub keep_only_failure: bool,
+    /// How long the program runs between two checkpoints.
+    pub checkpoint_every: Option<Duration>,
+    /// Keep only this many checkpoints, and the log since the oldest of them.
+    pub keep_last: Option<usize>,
 }
 
 /// Runs the program and everything it starts, and writes the trace. Only one recording or replay may run at a time.
@@ -65,8 +71,9 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
 
     let (command, directory) = (options.command.clone(), std::env::current_dir().unwrap_or_default());
     let header = Header { command, directory, order, granularity, cpu, cores, started: SystemTime::now() };
-    let writer = TraceWriter::create(&options.output, &header)?;
-    let root = match launch::launch(&options.command, &wakeups, None) {
+    let mut writer = TraceWriter::create(&options.output, &header)?;
+    let bounded = options.keep_last.map_or(Ok(()), |count| writer.keep_last(count)).map_err(Error::from);
+    let root = match bounded.and_then(|()| launch::launch(&options.command, &wakeups, None)) {
         Ok(root) => root,
         Err(error) => {
             writer.discard();
@@ -84,6 +91,7 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
         clock_offsets: None,
         features: 0,
         has_run: false,
+        checkpoints: Checkpoints::new(options, &segment),
     };
     recording.supervise(&mut wakeups);
 
@@ -114,6 +122,7 @@ struct Recording<'a> {
     /// The rows of `FEATURES` that the trace lists.
     features: u64,
     has_run: bool,
+    checkpoints: Option<Checkpoints>,
 }
 
 impl Recording<'_> {
@@ -141,6 +150,7 @@ impl Recording<'_> {
                 next_flush = Instant::now() + FLUSH_INTERVAL;
             }
             let soon = self.ending.attend(wakeups, self.segment, &self.logs);
+            let soon = soon.into_iter().chain(self.attend_to_checkpoints()).min();
             wakeups.wait(soon.unwrap_or(next_flush).min(next_flush).saturating_duration_since(Instant::now()));
         }
     }

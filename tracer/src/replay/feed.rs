@@ -11,6 +11,7 @@ use ditto_format::ThreadId;
 use ditto_format::log::Decoder;
 use ditto_format::shared::{BUFFER, Shared, log_end};
 
+use super::prelude::Prelude;
 use crate::error::Error;
 use crate::process::segment::notify;
 use crate::trace::Trace;
@@ -20,11 +21,17 @@ pub struct Feed {
     /// Whole entries that are next in line, none longer than a buffer holds.
     ready: VecDeque<Vec<u8>>,
     next_piece: usize,
+    /// For a thread of a cut: what it is fed first, and the offset at which its log goes on.
+    resumed: Option<(Box<Prelude>, u64)>,
 }
 
 impl Feed {
     pub fn new(thread: ThreadId) -> Self {
-        Self { thread, ready: VecDeque::new(), next_piece: 0 }
+        Self { thread, ready: VecDeque::new(), next_piece: 0, resumed: None }
+    }
+
+    pub fn resuming(thread: ThreadId, prelude: Prelude, offset: u64) -> Self {
+        Self { resumed: Some((Box::new(prelude), offset)), ..Self::new(thread) }
     }
 
     /// Puts entries in line, cut where they must be to fit a buffer.
@@ -56,6 +63,15 @@ impl Feed {
                 }
                 queue.commit(bytes.len());
                 self.ready.pop_front();
+            } else if let Some((prelude, offset)) = &mut self.resumed {
+                if let Some(bytes) = prelude.next(trace)? {
+                    self.offer(bytes);
+                } else {
+                    let (bytes, next_piece) = trace.log_from(thread, *offset)?;
+                    (self.resumed, self.next_piece) = (None, next_piece);
+                    self.offer(bytes);
+                }
+                continue;
             } else if let Some(bytes) = trace.log_piece(thread, self.next_piece)? {
                 self.next_piece += 1;
                 self.offer(bytes);

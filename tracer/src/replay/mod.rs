@@ -2,6 +2,8 @@
 
 mod feed;
 mod files;
+mod prelude;
+mod resume;
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -18,9 +20,10 @@ use crate::process::segment::{self, Segment};
 use crate::process::tracee::{self, Death, Event, Poll, Stopped};
 use crate::process::wakeups::Wakeups;
 use crate::process::{launch, loader, machine_settings};
-use crate::trace::{Outcome, Trace};
+use crate::trace::{Outcome, ProcessState, Trace};
 use feed::Feed;
 use files::Files;
+pub use resume::StartAt;
 
 /// How often the tracer looks whether every thread is waiting for another.
 const WATCH_INTERVAL: Duration = Duration::from_millis(10);
@@ -29,15 +32,29 @@ const PROCESSES_AT_ONCE: usize = 64;
 
 /// Executes the recorded run again, and returns how it ended. Only one recording or replay may run at a time.
 pub fn replay(path: &Path) -> Result<Outcome, Error> {
+    replay_from(path, StartAt::Oldest)
+}
+
+/// The same from a checkpoint.
+pub fn replay_from(path: &Path, start: StartAt) -> Result<Outcome, Error> {
     let trace = Trace::open(path)?;
     check_processor(&trace, cpu::query)?;
     let files = Files::new()?;
     let segment = Segment::new(Settings { replaying: true, files: files.descriptor(), ..machine_settings() })?;
     let mut wakeups = Wakeups::new(&segment, &[]);
-    let (feeds, starting, ended, processes) = Default::default();
-    let mut replay =
-        Replay { segment: &segment, trace, files, feeds, starting, ended, processes, admitted: PROCESSES_AT_ONCE };
-    let result = replay.supervise(&mut wakeups);
+    let (feeds, starting, resuming, ended, processes) = Default::default();
+    let mut replay = Replay {
+        segment: &segment,
+        trace,
+        files,
+        feeds,
+        starting,
+        resuming,
+        ended,
+        processes,
+        admitted: PROCESSES_AT_ONCE,
+    };
+    let result = replay.start_at(start, &wakeups).and_then(|()| replay.supervise(&mut wakeups));
     replay.kill_all(&mut wakeups);
     match result {
         // Whoever was reading the output has had enough, and a shell says nothing of that either.
@@ -64,6 +81,8 @@ struct Replay<'a> {
     feeds: Vec<Option<Feed>>,
     /// Processes that have yet to reach their `exec`, with the thread and checkpoint that each is to become.
     starting: HashMap<u32, (ThreadId, Vec<u8>)>,
+    /// Those of them that are to become a process of a cut.
+    resuming: HashMap<u32, ProcessState>,
     ended: HashSet<ThreadId>,
     processes: HashSet<u32>,
     admitted: usize,
@@ -74,7 +93,6 @@ type Standstill = Vec<(ThreadId, u32, u64)>;
 
 impl Replay<'_> {
     fn supervise(&mut self, wakeups: &mut Wakeups) -> Result<(), Error> {
-        self.start_program(ThreadId::FIRST, wakeups)?;
         let (mut last_standstill, mut next_look) = (None, Instant::now() + WATCH_INTERVAL);
         loop {
             while let Poll::Event(event) = tracee::poll() {
@@ -148,6 +166,7 @@ impl Replay<'_> {
         self.segment.record(index).introduce(identity);
         self.feeds.resize_with(self.segment.used_records().len(), || None);
         self.feeds[index].insert(Feed::new(identity.thread)).offer(checkpoint);
+        self.prepare_threads(pid, index)?;
         let planted = loader::plant(&tracee, self.segment, index);
         planted.to("load the engine for the replay").map(|_| tracee.resume(0))
     }

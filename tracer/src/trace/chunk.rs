@@ -54,17 +54,23 @@ impl ChunkWriter {
     /// Appends a chunk, with its data compressed at the zstd `level` if there is one and that makes it smaller.
     pub fn write(&mut self, records: &[u8], data: &[u8], level: Option<i32>) -> io::Result<()> {
         check_sizes(records.len(), data.len()).map_err(io::Error::other)?;
-        let mut stored = data;
+        let mut shrunk = false;
         if let Some(level) = level.filter(|_| !data.is_empty()) {
             self.compressed.clear();
             self.compressed.reserve(zstd_safe::compress_bound(data.len()));
-            if self.compressor.compress(&mut self.compressed, data, level).is_ok_and(|size| size < data.len()) {
-                stored = &self.compressed;
-            }
+            shrunk = self.compressor.compress(&mut self.compressed, data, level).is_ok_and(|size| size < data.len());
         }
+        let compressed = std::mem::take(&mut self.compressed);
+        let result = self.write_stored(records, if shrunk { &compressed } else { data }, data.len());
+        self.compressed = compressed;
+        result
+    }
+
+    /// Appends a chunk whose data is already as it is to be stored.
+    pub fn write_stored(&mut self, records: &[u8], stored: &[u8], data_size: usize) -> io::Result<()> {
         let preamble = if self.length == 0 { preamble(FORMAT_VERSION) } else { Vec::new() };
         let offset = self.length + preamble.len() as u64;
-        let sizes = [records.len(), stored.len(), data.len()].map(|size| (size as u32).to_le_bytes());
+        let sizes = [records.len(), stored.len(), data_size].map(|size| (size as u32).to_le_bytes());
         let sum = checksum(offset, &[sizes.as_flattened(), records, stored]).to_le_bytes();
         let mut parts = [&preamble[..], &sum, sizes.as_flattened(), records, stored].map(IoSlice::new);
         if let Err(error) = write_all(&self.file, &mut parts) {
@@ -97,6 +103,7 @@ fn check_sizes(records: usize, data: usize) -> Result<(), Flaw> {
 /// A chunk whose checksum matches.
 pub struct Chunk<'a> {
     pub records: &'a [u8],
+    pub stored: &'a [u8],
     pub stored_size: u32,
     pub data_size: u32,
     /// Where the next chunk starts.
@@ -136,7 +143,8 @@ impl ChunkReader {
             return Err(Flaw::Checksum);
         }
         let end = offset + (HEAD_SIZE + body_size) as u64;
-        Ok(Chunk { records: &body[..records_size as usize], stored_size, data_size, end })
+        let (records, stored) = body.split_at(records_size as usize);
+        Ok(Chunk { records, stored, stored_size, data_size, end })
     }
 
     /// The data of the chunk at `offset`. It is verified anew, since the file may have changed since it was opened.

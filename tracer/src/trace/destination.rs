@@ -46,6 +46,16 @@ impl Destination {
         }
     }
 
+    /// The new trace's path and inode, if it is a regular file.
+    pub fn file(&self) -> Option<(&Path, u64)> {
+        self.created.as_ref().map(|(path, _, inode)| (&**path, *inode))
+    }
+
+    /// Notes that the writer has put another file in the new trace's place.
+    pub fn follow(&mut self, inode: u64) {
+        self.created.iter_mut().for_each(|created| created.2 = inode);
+    }
+
     /// Settles on the new trace.
     pub fn keep(self) {
         if let Some(displaced) = self.displaced {

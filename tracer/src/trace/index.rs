@@ -8,6 +8,7 @@ use ditto_format::{Clock, FileId, ThreadId};
 
 use super::chunk::Chunk;
 use super::contents::{Header, Outcome, ThreadEnd, ThreadStart};
+use super::cut::Cuts;
 use super::error::Flaw;
 use super::limits;
 use super::record::Record;
@@ -88,6 +89,7 @@ pub(super) struct Index {
     pub threads: BTreeMap<ThreadId, ThreadIndex>,
     pub files: BTreeMap<FileId, FileIndex>,
     pub checkpoints: BTreeMap<ThreadId, CheckpointIndex>,
+    pub cuts: Cuts,
     pub features: Vec<String>,
     pub end: Option<(Outcome, Duration)>,
     open_files: BTreeMap<FileId, Pieces>,
@@ -159,6 +161,7 @@ impl Index {
                 let Pieces { extents, stored, .. } = Pieces::complete(self.open_files.remove(&file), size)?;
                 insert_new(&mut self.files, file, FileIndex { path, size, stored, extents })?;
             }
+            Record::Cut(record) => self.cuts.add(record, extent, stored)?,
             Record::Features(names) => {
                 let count = self.features.len() + names.len();
                 Flaw::check_limit("the number of features", count as u64, limits::FEATURES as u64)?;

@@ -5,6 +5,7 @@
 
 mod chunk;
 mod contents;
+mod cut;
 mod destination;
 mod error;
 mod index;
@@ -20,6 +21,7 @@ mod writer;
 
 pub use chunk::FORMAT_VERSION;
 pub use contents::{Checkpoint, Header, LogPiece, Origin, Outcome, ThreadEnd, ThreadStart};
+pub use cut::{Cut, CutIndex, CutSummary, PageRun, ProcessState, ThreadState};
 pub use error::{ReadError, WriteError};
 pub use index::{CheckpointIndex, FileIndex, ThreadIndex};
 pub use reader::Trace;

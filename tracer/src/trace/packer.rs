@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::chunk::ChunkWriter;
+use super::chunk::{Chunk, ChunkWriter};
 use super::record::Record;
 
 /// Data of this size gets a chunk to itself, and a shared chunk is closed at this size. Reading a small piece
@@ -61,6 +61,12 @@ impl Packer {
         record.encode(data.len(), &mut self.records);
         self.data.extend_from_slice(data);
         if self.records.len() + self.data.len() >= SHARED_SIZE { self.flush() } else { Ok(()) }
+    }
+
+    /// Adds a chunk of another trace as it is.
+    pub fn copy(&mut self, chunk: &Chunk) -> io::Result<()> {
+        self.flush()?;
+        self.chunks.write_stored(chunk.records, chunk.stored, chunk.data_size as usize)
     }
 
     pub fn flush(&mut self) -> io::Result<()> {

@@ -1,5 +1,7 @@
 //! Reads a trace. Opening verifies every chunk and decompresses none; data is fetched when it is asked for.
 
+mod cuts;
+
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;

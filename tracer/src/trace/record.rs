@@ -9,6 +9,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use ditto_format::{Clock, Cpu, FileId, Granularity, Order, Position, ThreadId};
 
 use super::contents::{Header, Origin, Outcome, ThreadEnd, ThreadStart};
+use super::cut::CutRecord;
 use super::error::Flaw;
 use super::limits;
 use super::wire::{FieldReader, FieldWriter};
@@ -35,6 +36,7 @@ pub enum Record {
     Checkpoint { thread: ThreadId, size: u64, program: PathBuf },
     FilePiece(FileId),
     File { file: FileId, size: u64, path: PathBuf },
+    Cut(CutRecord),
     Features(Vec<String>),
     End { outcome: Outcome, duration: Duration },
 }
@@ -128,6 +130,7 @@ impl Record {
                 fields.number(file.0).number(*size).string(path);
                 FILE
             }
+            Self::Cut(record) => record.encode(fields),
             Self::Features(names) => {
                 fields.count(names.len());
                 for name in names {
@@ -192,6 +195,7 @@ impl Record {
             }
             FEATURES => Self::Features(fields.list("the number of features", limits::FEATURES, FieldReader::name)?),
             END => Self::End { outcome: outcome(fields)?, duration: Duration::from_nanos(fields.number()?) },
+            _ if CutRecord::KINDS.contains(&kind) => Self::Cut(CutRecord::decode(kind, fields)?),
             _ if kind % 2 == 1 => return Ok(None),
             _ => return Err(Flaw::Unknown("records of kind", kind)),
         }))

@@ -1,5 +1,7 @@
 //! Writes a trace while the program runs. Compression and I/O happen on one background thread.
 
+mod cuts;
+
 use std::collections::{BTreeSet, HashMap};
 use std::fs::{File, Metadata};
 use std::io::{self, Write};
@@ -14,6 +16,7 @@ use nix::sys::signal::{SigSet, SigmaskHow};
 
 use super::chunk::ChunkWriter;
 use super::contents::{Checkpoint, Header, LogPiece, Outcome, ThreadEnd, ThreadStart};
+use super::cut::{Trim, TrimmedFile};
 use super::destination::Destination;
 use super::error::{Flaw, WriteError};
 use super::limits;
@@ -38,6 +41,7 @@ pub struct TraceWriter {
     started: Instant,
     files: HashMap<Identity, FileId>,
     features: BTreeSet<String>,
+    ledger: cuts::Ledger,
 }
 
 /// What makes two embedded files the same.
@@ -53,6 +57,8 @@ enum Job {
     Checkpoint(Checkpoint),
     File { id: FileId, path: PathBuf, file: File, metadata: Box<Metadata> },
     Bytes { id: FileId, path: PathBuf, bytes: &'static [u8] },
+    Data(Record, Vec<u8>),
+    Trim(Trim, Arc<TrimmedFile>),
     Flush,
 }
 
@@ -71,6 +77,7 @@ impl TraceWriter {
                 started: Instant::now(),
                 files: HashMap::new(),
                 features: BTreeSet::new(),
+                ledger: cuts::Ledger::default(),
             }),
             Err(source) => {
                 destination.undo();
@@ -86,6 +93,7 @@ impl TraceWriter {
 
     pub fn log(&mut self, piece: LogPiece) {
         let bytes = piece.bytes.capacity();
+        self.ledger.logged += piece.bytes.len() as u64;
         self.queue.push(Job::Log(piece), bytes);
     }
 
@@ -146,20 +154,24 @@ impl TraceWriter {
     /// Removes the trace, and puts earlier ones back as they were.
     pub fn discard(mut self) {
         self.queue.abandon();
-        if let Some((worker, destination)) = self.running.take() {
+        if let Some((worker, mut destination)) = self.running.take() {
             // Whatever went wrong concerns a file that nobody wants.
             let _ = worker.join();
+            self.ledger.inode().into_iter().for_each(|inode| destination.follow(inode));
             destination.undo();
         }
     }
 
     fn embed_once(&mut self, identity: Identity, job: impl FnOnce(FileId) -> Job) -> FileId {
-        let next = FileId(self.files.len() as u32 + 1);
-        *self.files.entry(identity).or_insert_with(|| {
+        let next = FileId(self.ledger.files_embedded + 1);
+        let id = *self.files.entry(identity).or_insert_with(|| {
             // Counting a file as two batches wakes the worker, and bounds the descriptors in the queue.
             self.queue.push(job(next), 2 * BATCH);
+            self.ledger.files_embedded += 1;
             next
-        })
+        });
+        self.ledger.note_use(id);
+        id
     }
 
     fn close(&mut self) -> Result<(), WriteError> {
@@ -260,6 +272,11 @@ impl Worker {
                 }
                 self.packer.add(&Record::File { file: id, size: bytes.len() as u64, path })
             }
+            Job::Data(record, data) => {
+                let effort = self.effort();
+                self.packer.add_with_data(&record, &data, effort)
+            }
+            Job::Trim(trim, file) => self.trim(&trim, &file),
             Job::Flush => self.packer.flush(),
         }
     }
