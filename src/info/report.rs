@@ -1,6 +1,6 @@
 //! The facts that `info` shows. The field names are the keys of its JSON, which scripts rely on.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 
 use ditto_tracer::shim::Call;
@@ -114,6 +114,10 @@ impl<'a> Report<'a> {
             None => ("truncated", None),
         };
         let count = |wanted: fn(Origin) -> bool| trace.threads().filter(|thread| wanted(thread.start.origin)).count();
+        let continues_another = |thread: &ThreadIndex| {
+            thread.start.origin == Origin::Exec
+                && thread.start.parent.is_some_and(|parent| trace.thread(parent).is_some())
+        };
         let total = |part: fn(&ThreadIndex) -> u64| trace.threads().map(part).fold(0, u64::saturating_add);
         Self {
             format_version: trace.format_version(),
@@ -131,8 +135,8 @@ impl<'a> Report<'a> {
             cores: header.cores,
             cpu: header.cpu.name(),
             cpu_features: trace.features(),
-            processes: count(|origin| matches!(origin, Origin::Start | Origin::Fork | Origin::Vfork)),
-            threads: count(|origin| origin != Origin::Exec),
+            processes: count(starts_process) + processes_under_way(trace),
+            threads: trace.threads().filter(|thread| !continues_another(thread)).count(),
             ordering_edges: total(|thread| thread.edges),
             ordering_bytes: total(|thread| thread.edge_bytes),
             thread_details: trace.threads().map(thread).collect(),
@@ -142,6 +146,19 @@ impl<'a> Report<'a> {
             stored_bytes: stored_bytes(trace),
         }
     }
+}
+
+fn starts_process(origin: Origin) -> bool {
+    matches!(origin, Origin::Start | Origin::Fork | Origin::Vfork)
+}
+
+/// The processes whose first thread `--keep-last` has dropped.
+fn processes_under_way(trace: &Trace) -> usize {
+    let pids = |first: bool| -> BTreeSet<_> {
+        let threads = trace.threads().filter(|thread| starts_process(thread.start.origin) == first);
+        threads.map(|thread| thread.start.pid).collect()
+    };
+    if trace.is_trimmed() { pids(false).difference(&pids(true)).count() } else { 0 }
 }
 
 fn thread(thread: &ThreadIndex) -> Thread {

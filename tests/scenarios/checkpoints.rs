@@ -143,7 +143,7 @@ fn flight_recorder_drops_ended_programs_and_their_files() -> Result<()> {
 
 fn growing_log_brings_checkpoints_about() -> Result<()> {
     let recording = Recording::make_while(
-        |record| record.args(["--keep-last", "1", "sh", "-c", "echo ready; cksum"]),
+        |record| record.args(["--keep-last", "1", "sh", "-c", "echo ready; exec cksum"]),
         |mut recorder, trace| {
             recorder.await_output("ready\n")?;
             await_that("four checkpoints", || {
@@ -155,6 +155,8 @@ fn growing_log_brings_checkpoints_about() -> Result<()> {
     )?
     .require_status(0)?;
     ensure!(checkpoint_numbers(&recording.trace())?.len() == 1, "more than one checkpoint is left");
+    let report = report(&recording)?;
+    ensure!(report["threads"] == 1 && report["processes"] == 1, "{report:#}");
     recording.require_replays_from_checkpoints(1)
 }
 

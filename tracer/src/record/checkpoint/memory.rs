@@ -6,13 +6,14 @@
 
 #![allow(unsafe_code)]
 
+mod walk;
+
 use std::cell::OnceCell;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, IoSliceMut};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
-use ditto_format::layout::PAGE;
 use ditto_format::log::Span;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
@@ -23,12 +24,6 @@ const IS_FILE: u64 = 1 << 2;
 const IS_PRESENT: u64 = 1 << 3;
 const IS_SWAPPED: u64 = 1 << 4;
 const IS_ZERO_PAGE: u64 = 1 << 5;
-
-/// The same in a word of `pagemap`.
-const BIT_FILE: u64 = 1 << 61;
-const BITS_PRESENT_OR_SWAPPED: u64 = 3 << 62;
-/// From this size on, reading `smaps` to skip empty mappings is quicker than reading a word for every page.
-const VAST: u64 = 256 << 20;
 
 /// The kernel's `pm_scan_arg`.
 #[derive(Default)]
@@ -52,8 +47,8 @@ pub struct Memory {
     tid: u32,
     bytes: File,
     pagemap: File,
-    /// The mappings that hold any private page.
-    occupied: OnceCell<Vec<Span>>,
+    /// The mappings that hold private pages, and how many.
+    occupied: OnceCell<Vec<(Span, u64)>>,
 }
 
 impl Memory {
@@ -103,63 +98,22 @@ impl Memory {
         }
         Ok(found)
     }
-
-    /// For older kernels.
-    fn walk(&self, span: Span) -> io::Result<Vec<Span>> {
-        const WORDS: u64 = 8192;
-        let (mut found, mut buffer) = (Vec::<Span>::new(), vec![0; WORDS.min(span.length / PAGE) as usize * 8]);
-        let empty = buffer.clone();
-        for part in if span.length < VAST { std::slice::from_ref(&span) } else { self.occupied()? } {
-            let end = part.end().min(span.end());
-            for start in (part.start.max(span.start)..end).step_by((WORDS * PAGE) as usize) {
-                let words = &mut buffer[..WORDS.min((end - start) / PAGE) as usize * 8];
-                self.pagemap.read_exact_at(words, start / PAGE * 8)?;
-                if *words == *empty {
-                    continue;
-                }
-                for (address, &word) in (start..).step_by(PAGE as usize).zip(words.as_chunks().0) {
-                    let word = u64::from_ne_bytes(word);
-                    match found.last_mut() {
-                        _ if word & BITS_PRESENT_OR_SWAPPED == 0 || word & BIT_FILE != 0 => {}
-                        Some(last) if last.end() == address => last.length += PAGE,
-                        _ => found.push(Span::new(address, PAGE)),
-                    }
-                }
-            }
-        }
-        Ok(found)
-    }
-
-    fn occupied(&self) -> io::Result<&[Span]> {
-        if let Some(known) = self.occupied.get() {
-            return Ok(known);
-        }
-        let (smaps, mut occupied, mut current) = (fs::read(format!("/proc/{}/smaps", self.tid))?, Vec::new(), None);
-        for line in String::from_utf8_lossy(&smaps).lines() {
-            let mut words = line.split_ascii_whitespace();
-            let (first, address) = (words.next().unwrap_or_default(), |digits| u64::from_str_radix(digits, 16).ok());
-            if let Some((start, end)) = first.split_once('-') {
-                current = address(start).zip(address(end)).map(|(start, end)| Span::between(start, end));
-            } else if matches!(first, "Anonymous:" | "Swap:") && words.next() != Some("0") {
-                occupied.extend(current.take());
-            }
-        }
-        Ok(self.occupied.get_or_init(|| occupied))
-    }
 }
 
 #[cfg(test)]
 mod tests {
+    use ditto_format::layout::PAGE;
+
     use super::*;
 
     #[test]
     fn both_ways_find_the_written_pages_of_a_vast_mapping() {
-        let mut map = memmap2::MmapOptions::new().len(2 * VAST as usize).no_reserve_swap().map_anon().unwrap();
+        let mut map = memmap2::MmapOptions::new().len(1 << 30).no_reserve_swap().map_anon().unwrap();
         // Refused only by a kernel that has no huge pages.
         let _ = map.advise(memmap2::Advice::NoHugePage);
         let span = Span::new(map.as_ptr().addr() as u64, map.len() as u64);
         // More ranges than one scan returns.
-        let written: Vec<_> = (0..600).map(|index| Span::new(span.start + index * 100 * PAGE, PAGE)).collect();
+        let written: Vec<_> = (0..600).map(|index| Span::new(span.start + index * 401 * PAGE, PAGE)).collect();
         written.iter().for_each(|page| map[(page.start - span.start) as usize] = 1);
         let memory = Memory::open(std::process::id()).unwrap();
         assert_eq!(memory.walk(span).unwrap(), written);
