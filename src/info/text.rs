@@ -1,5 +1,6 @@
 //! Lays the report out for people.
 
+use ditto_tracer::report::Style;
 use nix::sys::signal::Signal;
 
 use super::report::{Report, Thread};
@@ -9,8 +10,11 @@ use crate::output::quote;
 const FILES_SHOWN: usize = 8;
 
 pub fn render(report: &Report) -> String {
-    let parts = [summary(report), threads(report), programs(report), checkpoints(report), sizes(report)];
-    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
+    let failure = report.failure.as_ref().filter(|failure| !failure.stacks.is_empty());
+    let failure = failure.map(|failure| failure.text(Style::of(&std::io::stdout())));
+    let sections = [summary(report)].into_iter().chain(failure);
+    let sections = sections.chain([threads(report), programs(report), checkpoints(report), sizes(report)]);
+    sections.filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
 fn summary(report: &Report) -> String {

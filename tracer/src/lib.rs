@@ -7,11 +7,13 @@ mod error;
 mod process;
 mod record;
 mod replay;
+pub mod report;
+pub mod symbols;
 pub mod trace;
 
 pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
-pub use record::{RecordOptions, record};
+pub use record::{HuntEnd, HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
 pub use replay::{StartAt, replay, replay_from};
 
 /// Tells the user something. A closed standard error is no reason to stop.

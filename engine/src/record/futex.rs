@@ -14,10 +14,10 @@ use linux_raw_sys::errno::{EAGAIN, EDEADLK, EFAULT, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
 use super::syscall::Outcome;
-use super::{Recorder, mirror};
+use super::{Recorder, THREADS, mirror};
 use crate::host::lock::{Mutex, MutexGuard};
 use crate::host::sys::{self, error};
-use crate::host::{guest, lock};
+use crate::host::{guest, tracer};
 use crate::order::scheduler::{self, Waiter};
 
 pub const ANYONE: u32 = linux::FUTEX_BITSET_MATCH_ANY;
@@ -50,6 +50,16 @@ impl Queues {
         matching.take(count as usize).map(|(_, sleeper)| sleeper).collect()
     }
 
+    /// If no thread is left to wake the sleepers, notes whether an alarm will. Returns whether the tracer wants to know.
+    fn note_standstill(&self) -> bool {
+        if self.sleepers.is_empty() || self.sleepers.len() < THREADS.load(Relaxed) {
+            return false;
+        }
+        let has_alarm = sys::has_alarm();
+        self.sleepers.values().for_each(|sleeper| sleeper.record.has_alarm.store(has_alarm, Relaxed));
+        tracer::settings().ends_when_stuck
+    }
+
     /// Takes a thread out again, unless it has been woken.
     fn withdraw(&mut self, key: Key, waiter: &Arc<Waiter>) -> bool {
         let requeued = |_: &Key, sleeper: &mut Sleeper| Arc::ptr_eq(&sleeper.waiter, waiter);
@@ -70,6 +80,20 @@ pub fn wake(address: u64, count: u32, bits: u32) -> i64 {
     // Like the kernel, wake one thread even when asked for none.
     let sleepers = QUEUES.lock().take(address, (count as i32).max(1) as u32, bits);
     rouse(sleepers)
+}
+
+/// Wakes the sleeper that `choose` picks, given how many there are. Linux promises no order.
+fn wake_chosen(address: u64, choose: impl FnOnce(usize) -> usize) -> i64 {
+    let mut queues = QUEUES.lock();
+    let keys: Vec<Key> = queues.sleepers.range((address, 0)..=(address, !0)).map(|(&key, _)| key).collect();
+    let sleeper = keys.get(choose(keys.len())).and_then(|key| queues.sleepers.remove(key));
+    drop(queues);
+    rouse(sleeper.into_iter().collect())
+}
+
+/// For a thread that is ending: see `Queues::note_standstill`.
+pub fn note_standstill() -> bool {
+    QUEUES.lock().note_standstill()
 }
 
 /// Runs `fork` while no thread is inside the queues. If it returns zero, this is a child in which nobody sleeps.
@@ -119,6 +143,9 @@ impl Recorder {
             }
             (linux::FUTEX_WAIT | linux::FUTEX_WAIT_BITSET | linux::FUTEX_LOCK_PI | linux::FUTEX_LOCK_PI2, None) => {
                 error(EFAULT)
+            }
+            (linux::FUTEX_WAKE, _) if let (Some(chaos), 1) = (&mut self.chaos, value) => {
+                wake_chosen(address, |count| chaos.choose(count))
             }
             (linux::FUTEX_WAKE, _) => wake(address, value, ANYONE),
             (linux::FUTEX_WAKE_BITSET, _) => wake(address, value, last),
@@ -171,18 +198,22 @@ impl Recorder {
         let record = self.order.log.line.record;
         self.show(if deadline.time.is_some() { activity::IN_CALL } else { activity::ASLEEP });
         let key = queues.add(address, Sleeper { waiter: waiter.clone(), bits, record });
+        let rings = deadline.time.is_none() && queues.note_standstill();
         drop(queues);
         self.begin_rest();
         self.order.leave();
-        // With a CPU to spare, a short wait is cheaper spun than slept.
-        lock::spin_until(|| waiter.is_granted() || scheduler::is_busy() || self.inbox.needs_attention());
+        if rings {
+            tracer::ring();
+        }
+        waiter.spin_for_seat(|| self.inbox.needs_attention());
         let mut outcome = Ok(0);
         while let Some((word, expected)) = waiter.prepare_to_sleep() {
             let operation = (deadline.operation | linux::FUTEX_PRIVATE_FLAG).into();
             let time = deadline.time.as_ref().map_or(0, |time| sys::address(time));
-            match self
-                .kernel(linux::__NR_futex, [sys::address(word), operation, expected.into(), time, 0, ANYONE.into()])
-            {
+            let sleep = |this: &mut Self| {
+                this.kernel(linux::__NR_futex, [sys::address(word), operation, expected.into(), time, 0, ANYONE.into()])
+            };
+            match if time == 0 { sleep(self) } else { self.timing(sleep) } {
                 Ok(result) if result == 0 || result == error(EAGAIN) => continue,
                 other if QUEUES.lock().withdraw(key, &waiter) => {
                     outcome = other;
@@ -193,7 +224,7 @@ impl Recorder {
             }
             break;
         }
-        self.order.await_slot();
+        self.order.await_seat();
         self.occupy_core();
         self.end_rest();
         outcome

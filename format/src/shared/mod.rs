@@ -4,6 +4,7 @@
 //! All zeros is a valid state. These structures never reach a trace: tracer and engine come from one build.
 
 pub mod checkpoint;
+pub mod hunt;
 mod queue;
 mod thread;
 
@@ -34,13 +35,17 @@ pub struct Settings {
     pub order: Order,
     pub granularity: Granularity,
     pub cpu: Cpu,
-    /// Slots when recording; the CPUs allowed in replay.
+    /// Seats when recording; the CPUs allowed in replay.
     pub cores: u32,
+    /// Runs follow the plan in `Shared::hunt`.
+    pub scheduled: bool,
     /// Whether the CPUs allowed are so few that spinning for another thread cannot help.
     pub one_cpu: bool,
     /// Whether the kernel lets programs set the `fs` and `gs` bases themselves.
     pub base_instructions: bool,
     pub tracer: u32,
+    /// Whether the tracer wants to hear at once that all threads of a process are asleep.
+    pub ends_when_stuck: bool,
     /// The device and inode of standard output and error, unless they are closed or `/dev/null`.
     pub stream_files: [Option<(u64, u64)>; 2],
     /// In replay: the descriptor that holds the unpacked files.
@@ -76,6 +81,7 @@ pub struct Shared {
     failure_length: AtomicU32,
     failure: [AtomicU8; Text::CAPACITY],
     pub checkpoints: checkpoint::Board,
+    pub hunt: hunt::Hunt,
     records: [ThreadRecord; MAX_THREADS],
     buffers: [queue::Buffers; MAX_THREADS],
     /// The engine as it lies in memory, for each new process to copy.
@@ -92,6 +98,14 @@ impl Shared {
     /// The highest id given out so far.
     pub fn last_thread(&self) -> ThreadId {
         ThreadId(self.last_thread.load(SeqCst))
+    }
+
+    /// Makes ids and output count on from `thread`, for another run. No thread may be running.
+    pub fn rewind(&self, thread: ThreadId) {
+        self.last_thread.store(thread.0, Relaxed);
+        self.output.serial.store(0, Relaxed);
+        self.ending.store(false, SeqCst);
+        self.used_records().iter().for_each(|record| record.state.store(state::FREE, Relaxed));
     }
 
     /// Says why the engine cannot go on. Of several threads, the first is heard.

@@ -4,9 +4,11 @@ mod checkpoint;
 mod ending;
 mod exec;
 mod executable;
+mod hunt;
 mod logs;
 mod start_stack;
 mod vdso;
+mod watch;
 
 use std::collections::HashSet;
 use std::ffi::OsString;
@@ -34,6 +36,7 @@ use crate::trace::{Checkpoint, Header, Outcome, TraceWriter};
 use checkpoint::Checkpoints;
 use ending::Ending;
 use exec::NewProgram;
+pub use hunt::{HuntEnd, HuntOptions, Run, Strategy, Verdict, hunt};
 use logs::Logs;
 
 /// How often everything logged so far goes to the file, which bounds what a killed tracer loses.
@@ -52,6 +55,12 @@ pub struct RecordOptions {
     pub timeout: Option<Duration>,
     /// Leave no trace if the program exits with status 0.
     pub keep_only_failure: bool,
+    /// End the run as a deadlock as soon as every thread waits and nothing could wake one, cycle of locks or not.
+    pub ends_when_stuck: bool,
+    /// Do not print the report on a deadlock or a time-out.
+    pub omits_report: bool,
+    /// Run one thread at a time, under the schedule that this seed gives.
+    pub chaos: Option<u64>,
     /// How long the program runs between two checkpoints.
     pub checkpoint_every: Option<Duration>,
     /// Keep only this many checkpoints, and the log since the oldest of them.
@@ -60,48 +69,45 @@ pub struct RecordOptions {
 
 /// Runs the program and everything it starts, and writes the trace. Only one recording or replay may run at a time.
 pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
-    let RecordOptions { order, granularity, cpu, .. } = *options;
-    let machine = machine_settings();
-    let cores = options.cores.unwrap_or(machine.cores).clamp(1, ditto_format::shared::MAX_SLOTS as u32);
-    let stream_files = [file_identity(io::stdout()), file_identity(io::stderr())];
-    let segment = Segment::new(Settings { order, granularity, cpu, cores, stream_files, ..machine })?;
+    let segment = Segment::new(Settings { scheduled: options.chaos.is_some(), ..settings(options) })?;
+    if let Some(seed) = options.chaos {
+        #[allow(unsafe_code)]
+        // SAFETY: nothing has been started yet.
+        unsafe {
+            segment.hunt.begin(hunt::Planner::blind(seed));
+        }
+    }
     let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
-    let mut shim = File::from(memfd_create("ditto-shim", MFdFlags::MFD_CLOEXEC).to("make a file in memory")?);
-    shim.write_all(loader::SHIM).to("store the shim in memory")?;
-
-    let (command, directory) = (options.command.clone(), std::env::current_dir().unwrap_or_default());
-    let header = Header { command, directory, order, granularity, cpu, cores, started: SystemTime::now() };
-    let mut writer = TraceWriter::create(&options.output, &header)?;
-    let bounded = options.keep_last.map_or(Ok(()), |count| writer.keep_last(count)).map_err(Error::from);
-    let root = match bounded.and_then(|()| launch::launch(&options.command, &wakeups, None)) {
-        Ok(root) => root,
+    let mut recording = Recording::new(&segment, options, TraceWriter::deferred(&options.output))?;
+    recording.open_trace()?;
+    let bounded = options.keep_last.map_or(Ok(()), |count| recording.writer.keep_last(count)).map_err(Error::from);
+    recording.checkpoints = Checkpoints::new(options, &segment);
+    match bounded.and_then(|()| launch::launch(&options.command, &wakeups, None)) {
+        Ok(root) => recording.ending = Ending::new(root, options.timeout).relenting(),
         Err(error) => {
-            writer.discard();
+            recording.writer.discard();
             return Err(error);
         }
-    };
-    let (logs, notices, ending) = (Logs::default(), HashSet::new(), Ending::new(root, options.timeout));
-    let mut recording = Recording {
-        segment: &segment,
-        writer,
-        logs,
-        ending,
-        shim,
-        notices,
-        clock_offsets: None,
-        features: 0,
-        has_run: false,
-        checkpoints: Checkpoints::new(options, &segment),
-    };
+    }
     recording.supervise(&mut wakeups);
 
-    let Recording { writer, ending, has_run, .. } = recording;
+    let Recording { mut writer, mut ending, has_run, findings, .. } = recording;
+    let was_halted = findings.store(&mut writer);
     match ending.outcome() {
         Ok(Outcome::Exited(0)) if options.keep_only_failure => {
+            if was_halted && !options.omits_report {
+                crate::say("processes that outlived the program were ended");
+            }
             writer.discard();
             Ok(Outcome::Exited(0))
         }
-        Ok(outcome) => Ok(writer.finish(outcome).map(|()| outcome)?),
+        Ok(outcome) => {
+            writer.finish(outcome)?;
+            if (was_halted || matches!(outcome, Outcome::Timeout | Outcome::Deadlock)) && !options.omits_report {
+                crate::report::announce_recorded(&options.output, outcome);
+            }
+            Ok(outcome)
+        }
         // Otherwise the writer is dropped, and leaves what there is as a truncated trace.
         Err(error) if !has_run => {
             writer.discard();
@@ -111,7 +117,17 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
     }
 }
 
+fn settings(options: &RecordOptions) -> Settings {
+    let RecordOptions { order, granularity, cpu, ends_when_stuck, .. } = *options;
+    let machine = machine_settings();
+    let cores = options.cores.unwrap_or(machine.cores).clamp(1, ditto_format::shared::MAX_SLOTS as u32);
+    let stream_files = [file_identity(io::stdout()), file_identity(io::stderr())];
+    Settings { order, granularity, cpu, cores, stream_files, ends_when_stuck, ..machine }
+}
+
 struct Recording<'a> {
+    options: &'a RecordOptions,
+    serving: hunt::Serving,
     segment: &'a Segment,
     writer: TraceWriter,
     logs: Logs,
@@ -122,21 +138,57 @@ struct Recording<'a> {
     /// The rows of `FEATURES` that the trace lists.
     features: u64,
     has_run: bool,
+    findings: watch::Findings,
     checkpoints: Option<Checkpoints>,
 }
 
-impl Recording<'_> {
+impl<'a> Recording<'a> {
+    fn new(segment: &'a Segment, options: &'a RecordOptions, writer: TraceWriter) -> Result<Self, Error> {
+        let mut shim = File::from(memfd_create("ditto-shim", MFdFlags::MFD_CLOEXEC).to("make a file in memory")?);
+        shim.write_all(loader::SHIM).to("store the shim in memory")?;
+        Ok(Self {
+            options,
+            serving: hunt::Serving::default(),
+            segment,
+            writer,
+            logs: Logs::default(),
+            ending: Ending::default(),
+            shim,
+            notices: HashSet::new(),
+            clock_offsets: None,
+            features: 0,
+            has_run: false,
+            findings: Default::default(),
+            checkpoints: None,
+        })
+    }
+
+    /// Starts the trace's file, unless that has been done.
+    fn open_trace(&mut self) -> Result<(), Error> {
+        let Settings { order, granularity, cpu, cores, .. } = self.segment.settings;
+        let (command, directory) = (self.options.command.clone(), std::env::current_dir().unwrap_or_default());
+        let header = Header { command, directory, order, granularity, cpu, cores, started: SystemTime::now() };
+        if self.writer.is_deferred() { Ok(self.writer.open(&header)?) } else { Ok(()) }
+    }
+
     /// Returns when every process has ended.
     fn supervise(&mut self, wakeups: &mut Wakeups) {
         let mut next_flush = Instant::now() + FLUSH_INTERVAL;
         loop {
             let over = loop {
                 match tracee::poll() {
-                    Poll::Event(event) => self.handle(event).unwrap_or_else(|error| self.ending.fail(error)),
-                    Poll::Nothing => break false,
+                    Poll::Event(event) => {
+                        self.adopt_child();
+                        self.handle(event).unwrap_or_else(|error| self.ending.fail(error));
+                    }
+                    Poll::Nothing => break self.only_server_is_left(),
                     Poll::NoTracees => break true,
                 }
             };
+            self.adopt_child();
+            if self.writer.has_outgrown_memory() {
+                self.open_trace().unwrap_or_else(|error| self.ending.fail(error));
+            }
             self.segment.check_engine().unwrap_or_else(|error| self.ending.fail(error));
             let flush = over || Instant::now() >= next_flush;
             self.note_features();
@@ -150,6 +202,7 @@ impl Recording<'_> {
                 next_flush = Instant::now() + FLUSH_INTERVAL;
             }
             let soon = self.ending.attend(wakeups, self.segment, &self.logs);
+            let soon = self.watch(flush).or(soon);
             let soon = soon.into_iter().chain(self.attend_to_checkpoints()).min();
             wakeups.wait(soon.unwrap_or(next_flush).min(next_flush).saturating_duration_since(Instant::now()));
         }
@@ -161,6 +214,7 @@ impl Recording<'_> {
             Event::Exec { tracee, former_tid } => return self.enter(tracee, former_tid),
             Event::Suspended { pid } => self.ending.note_suspended(pid),
             Event::Ended { tid, death } => {
+                self.note_server_death(tid);
                 self.close_process(tid, None);
                 self.ending.note_death(
                     tid,
@@ -275,7 +329,10 @@ impl Recording<'_> {
                     self.notice(String::from_utf8_lossy(text.bytes()).into_owned());
                     Some(0)
                 }
-                Request::Failing { .. } => Some(0),
+                Request::Failing { signal } => {
+                    self.note_failure(record, signal);
+                    Some(0)
+                }
                 Request::Unpack(_) | Request::Admit | Request::Diverged { .. } => None,
             };
             segment::answer(record, reply.unwrap_or(Request::REFUSED));

@@ -56,6 +56,9 @@ pub fn replay_from(path: &Path, start: StartAt) -> Result<Outcome, Error> {
     };
     let result = replay.start_at(start, &wakeups).and_then(|()| replay.supervise(&mut wakeups));
     replay.kill_all(&mut wakeups);
+    if result.is_ok() {
+        crate::report::announce(&mut replay.trace);
+    }
     match result {
         // Whoever was reading the output has had enough, and a shell says nothing of that either.
         Err(Error::ReplayKilled(libc::SIGPIPE)) => Ok(Outcome::Signalled(libc::SIGPIPE as u8)),
@@ -215,8 +218,8 @@ impl Replay<'_> {
     }
 
     fn describe(&mut self, pc: u64, source: Option<FileOffset>) -> String {
-        match source.and_then(|source| Some((self.trace.file(source.file)?, source.offset))) {
-            Some((file, offset)) => format!("{}+{offset:#x}", file.path.display()),
+        match source {
+            Some(source) => crate::report::describe(&mut self.trace, source),
             None => format!("code at {pc:#x}"),
         }
     }

@@ -14,6 +14,7 @@ mod packer;
 mod queue;
 mod reader;
 mod record;
+mod standing;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -25,4 +26,6 @@ pub use cut::{Cut, CutIndex, CutSummary, PageRun, ProcessState, ThreadState};
 pub use error::{ReadError, WriteError};
 pub use index::{CheckpointIndex, FileIndex, ThreadIndex};
 pub use reader::Trace;
+pub use standing::{Activity, Cause, Holder, Place, Standing, Wait, WaitKind};
 pub use writer::TraceWriter;
+pub(crate) use writer::deferred::Mark;

@@ -1,6 +1,7 @@
 //! Writes a trace while the program runs. Compression and I/O happen on one background thread.
 
 mod cuts;
+pub(super) mod deferred;
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::{File, Metadata};
@@ -23,6 +24,7 @@ use super::limits;
 use super::packer::{Effort, Packer};
 use super::queue::{BATCH, Queue};
 use super::record::Record;
+use super::standing::Standing;
 
 /// Files and checkpoints are cut into pieces that stay in the processor's cache, in buffers that fault in few pages.
 const PIECE_SIZE: usize = 128 << 10;
@@ -65,23 +67,36 @@ enum Job {
 impl TraceWriter {
     /// Starts a trace at `path`, and moves an earlier one to `path.old`.
     pub fn create(path: &Path, header: &Header) -> Result<Self, WriteError> {
-        let (destination, file) = Destination::open(path)?;
-        let queue = Arc::new(Queue::new());
+        let mut writer = Self::deferred(path);
+        writer.open(header).map(|()| writer)
+    }
+
+    fn over(queue: Queue<Job>, path: &Path) -> Self {
+        Self {
+            queue: Arc::new(queue),
+            running: None,
+            path: path.into(),
+            started: Instant::now(),
+            files: HashMap::new(),
+            features: BTreeSet::new(),
+            ledger: cuts::Ledger::default(),
+        }
+    }
+
+    /// Starts the file of a deferred trace.
+    pub fn open(&mut self, header: &Header) -> Result<(), WriteError> {
+        let (destination, file) = Destination::open(&self.path)?;
         let header = Record::Header { header: header.clone(), ditto_version: env!("CARGO_PKG_VERSION").into() };
-        let (jobs, trace) = (Arc::clone(&queue), path.to_owned());
+        let (jobs, trace) = (Arc::clone(&self.queue), self.path.clone());
         match spawn_without_signals(move || Worker::new(file, jobs).run(&header, trace)) {
-            Ok(worker) => Ok(Self {
-                queue,
-                running: Some((worker, destination)),
-                path: path.into(),
-                started: Instant::now(),
-                files: HashMap::new(),
-                features: BTreeSet::new(),
-                ledger: cuts::Ledger::default(),
-            }),
+            Ok(worker) => {
+                self.running = Some((worker, destination));
+                self.queue.release();
+                Ok(())
+            }
             Err(source) => {
                 destination.undo();
-                Err(WriteError::NothingWritten { path: path.into(), source })
+                Err(WriteError::NothingWritten { path: self.path.clone(), source })
             }
         }
     }
@@ -108,6 +123,11 @@ impl TraceWriter {
         self.queue.push(Job::Checkpoint(checkpoint), bytes);
     }
 
+    pub fn standing(&mut self, standing: Standing) {
+        let bytes = size_of_val(&*standing.stack);
+        self.queue.push(Job::Record(Record::Standing(Box::new(standing))), bytes);
+    }
+
     /// Adds to the processor features that the run has used. Names are printable ASCII.
     pub fn features(&mut self, mut names: Vec<String>) {
         names.retain(|name| self.features.insert(name.clone()));
@@ -132,6 +152,15 @@ impl TraceWriter {
             changed: (metadata.ctime(), metadata.ctime_nsec()),
         };
         Ok(self.embed_once(identity, |id| Job::File { id, path: path.into(), file, metadata: Box::new(metadata) }))
+    }
+
+    /// The embedded file behind a mapping. On btrfs and overlayfs, a mapping may show another device than `stat` does.
+    pub fn embedded(&self, mapped_device: u64, mapped_inode: u64) -> Option<FileId> {
+        let candidates = self.files.iter().filter_map(|(identity, &id)| match *identity {
+            Identity::File { device, inode, .. } if inode == mapped_inode => Some((device == mapped_device, id)),
+            _ => None,
+        });
+        candidates.max().map(|(_, id)| id)
     }
 
     /// Stores bytes as if they were the file at `path`, unless the trace has them already.
