@@ -32,6 +32,10 @@ pub enum ReadError {
     /// `damage` reads as in [`Trace::damage`](super::Trace::damage).
     #[error("the trace {path} is {damage}")]
     Damaged { path: PathBuf, damage: String },
+    #[error(
+        "the trace {path} has lost the start of the run to --keep-last, so it can only be followed from a checkpoint"
+    )]
+    StartDropped { path: PathBuf },
     #[error("the trace {path} does not hold embedded file {file} in full")]
     MissingFile { path: PathBuf, file: u32 },
     #[error("cannot copy {file} out of the trace {path}: {source}")]

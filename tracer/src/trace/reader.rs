@@ -145,6 +145,7 @@ impl Trace {
     }
 
     pub fn checkpoint(&mut self, thread: ThreadId) -> Result<Option<Checkpoint>, ReadError> {
+        self.require_start_of(thread)?;
         let Some(checkpoint) = self.index.checkpoints.get(&thread) else { return Ok(None) };
         let mut bytes = Vec::new();
         for &extent in &checkpoint.extents {

@@ -141,7 +141,11 @@ impl Sieve<'_> {
                 return false;
             }
             Record::Cut(CutRecord::Cut { .. }) => false,
-            Record::ThreadEnd(_) | Record::CheckpointPiece(_) | Record::Checkpoint { .. } => false,
+            Record::ThreadEnd(_) => false,
+            // No replay can start there any more, but it names the program.
+            Record::CheckpointPiece(thread) | Record::Checkpoint { thread, .. } => {
+                self.trim.offsets.contains_key(&thread)
+            }
             Record::FilePiece(file) | Record::File { file, .. } => self.trim.files.contains(&file),
             _ => true,
         };

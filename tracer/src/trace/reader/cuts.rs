@@ -17,6 +17,12 @@ impl Trace {
         !self.index.cuts.gaps.is_empty()
     }
 
+    /// Keeps whoever wants to follow a thread from its start from taking the middle of its log for that.
+    pub(super) fn require_start_of(&self, thread: ThreadId) -> Result<(), ReadError> {
+        let is_dropped = self.index.cuts.gaps.contains_key(&thread) || thread == ThreadId::FIRST && self.is_trimmed();
+        if is_dropped { Err(ReadError::StartDropped { path: self.source.path.clone() }) } else { Ok(()) }
+    }
+
     pub fn cut(&mut self, number: u64) -> Result<Option<Cut>, ReadError> {
         let Some(cut) = self.index.cuts.whole.iter().find(|cut| cut.summary.number == number) else { return Ok(None) };
         let mut bytes = Vec::new();
