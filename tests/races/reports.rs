@@ -10,13 +10,14 @@ use crate::harness::{Build, Outcome, Recording, ditto, run, tests_folder};
 
 type Test = fn() -> Result<()>;
 
-pub const TESTS: [(&str, Test); 6] = [
+pub const TESTS: [(&str, Test); 7] = [
     ("text", text),
     ("json", json),
     ("sarif", sarif),
     ("suppressions", suppressions),
     ("stripped", stripped),
     ("truncated", truncated),
+    ("from_a_checkpoint", from_a_checkpoint),
 ];
 
 fn shop(flags: &str) -> Result<Recording> {
@@ -120,4 +121,12 @@ fn truncated() -> Result<()> {
     let file = fs::File::options().write(true).open(recording.trace())?;
     file.set_len(file.metadata()?.len() - 1)?;
     races(&recording, &[], 125)?.require_message("truncated")
+}
+
+fn from_a_checkpoint() -> Result<()> {
+    let program = Build::of("programs/late_race.c").run()?;
+    let options = ["--checkpoint-every", "50ms", "--keep-last", "2"];
+    let recording = Recording::make(b"", |record| record.args(options).arg(program.path()))?.require_status(0)?;
+    let text = races(&recording, &[], 1)?.text();
+    require_in_order(&text, &["^Data race on global `unguarded`", r"#0 work at \S*:17\n +#1 ", "\n1 data race"])
 }

@@ -200,6 +200,7 @@ impl Recorder {
         let key = queues.add(address, Sleeper { waiter: waiter.clone(), bits, record });
         let rings = deadline.time.is_none() && queues.note_standstill();
         drop(queues);
+        self.begin_rest();
         self.order.leave();
         if rings {
             tracer::ring();
@@ -225,6 +226,7 @@ impl Recorder {
         }
         self.order.await_seat();
         self.occupy_core();
+        self.end_rest();
         outcome
     }
 

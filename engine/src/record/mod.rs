@@ -1,6 +1,7 @@
 //! Recording: runs the program for real, and logs everything that reaches it from outside.
 
 mod chaos;
+mod checkpoint;
 mod copy;
 mod descriptors;
 mod environment;
@@ -101,6 +102,7 @@ struct Recorder {
     stores: mirror::Stores,
     signals: signal::ThreadSignals,
     exit_duties: robust::ExitDuties,
+    call_state: checkpoint::CallState,
     /// Whether the tracer is attached to this thread.
     traced: bool,
     chaos: Option<alloc::boxed::Box<chaos::Chaos>>,
@@ -130,10 +132,12 @@ impl Recorder {
             stores,
             signals,
             exit_duties,
+            call_state: checkpoint::CallState::default(),
             traced: false,
             chaos: None,
             entry: None,
         };
+        recorder.join_checkpoints();
         recorder.next_period = recorder.random.below(PERIOD / 16);
         recorder.order.await_seat();
         recorder.occupy_core();
@@ -145,6 +149,7 @@ impl Recorder {
 
     #[inline]
     fn log(&mut self, entry: &Entry) {
+        checkpoint::observe(entry);
         self.order.log.push(entry);
     }
 
@@ -169,6 +174,15 @@ impl Recorder {
     /// Runs `wait` without a slot.
     #[inline]
     fn away<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
+        self.begin_rest();
+        let result = self.away_without_rest(wait);
+        self.end_rest();
+        result
+    }
+
+    /// The same for a wait during which no checkpoint may be taken.
+    #[inline]
+    fn away_without_rest<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
         self.show(activity::IN_CALL);
         self.order.leave();
         let result = self.timing(wait);
@@ -253,6 +267,7 @@ impl Recorder {
             let is_early = self.machine.position < PERIOD && self.random.one_in(4);
             self.give_way(if is_early { Courtesy::Always } else { Courtesy::AfterSlice });
         }
+        self.rest_if_wanted();
         if CHECKED.load(Relaxed) && !needs_checks() {
             // Stopping the world makes this thread follow those that have ended.
             self.alone(|_| {
@@ -390,6 +405,7 @@ impl Driver for Recorder {
     }
 
     fn system_call(&mut self, next: Next) {
+        self.before_call(next);
         self.make_system_call(next);
     }
 

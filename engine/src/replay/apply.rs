@@ -133,7 +133,7 @@ impl Replayer {
         let Some(mut bytes) = self.output.get(..length).filter(|bytes| crate::checksum(bytes) == checksum) else {
             self.diverge(format_args!("its output differs from the recording's"))
         };
-        if self.races.is_some() {
+        if self.races.is_some() || super::resume::is_written(serial) {
             return;
         }
         let order = &shared().output;

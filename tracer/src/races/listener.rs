@@ -46,6 +46,14 @@ pub struct Listener {
 /// The first thread in the memory that `thread` runs in.
 pub fn process_of(trace: &Trace, mut thread: ThreadId) -> ThreadId {
     while let Some(parent) = parent_by(trace, thread, &[Origin::Thread, Origin::Vfork]) {
+        if trace.thread(parent).is_none() {
+            // The parent ended before the checkpoint that the trace starts at.
+            let pid = trace.thread(thread).map(|known| known.start.pid);
+            return trace
+                .threads()
+                .find(|other| Some(other.start.pid) == pid)
+                .map_or(thread, |first| first.start.thread);
+        }
         thread = parent;
     }
     thread

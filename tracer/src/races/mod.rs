@@ -21,7 +21,7 @@ pub use race::{Access, Block, Kind, Lock, Memory, Race, own_frame};
 pub use suppressions::{Suppressions, SuppressionsError};
 
 use crate::error::Error;
-use crate::replay::replay_for;
+use crate::replay::{StartAt, replay_for};
 use crate::report::Report;
 use crate::symbols::{Atomics, Frame};
 use crate::trace::Trace;
@@ -49,10 +49,12 @@ pub struct Findings {
 pub fn find(path: &Path, options: &Options) -> Result<Findings, Error> {
     let (mut trace, mut listener) = (Trace::open(path)?, Listener::default());
     let (mut cut_short, mut atomics) = (None, HashMap::new());
-    for _ in 0..MAX_DETECTIONS {
+    // Only `StartAt::Oldest` tells the user that the start of the run is missing, and once is enough.
+    let again = StartAt::Number(StartAt::Oldest.resolve(&trace)?);
+    for round in 0..MAX_DETECTIONS {
         let known = listener.atomic_sites.len();
         listener.begin(Pass::Detect);
-        (trace, cut_short) = run(trace, &mut listener)?;
+        (trace, cut_short) = run(trace, if round == 0 { StartAt::Oldest } else { again }, &mut listener)?;
         for sighting in listener.sightings.values().copied().collect::<Vec<_>>() {
             learn_atomics(&sighting, &mut trace, &mut listener, &mut atomics);
         }
@@ -64,15 +66,15 @@ pub fn find(path: &Path, options: &Options) -> Result<Findings, Error> {
     if !sightings.is_empty() {
         listener.begin(Pass::Describe);
         listener.wanted = sightings.iter().flat_map(describe::stops).collect();
-        (trace, _) = run(trace, &mut listener)?;
+        (trace, _) = run(trace, again, &mut listener)?;
     }
     let all = sightings.iter().map(|sighting| describe::race(sighting, &mut trace, &mut listener));
     let (suppressed, races): (Vec<_>, Vec<_>) = all.partition(|race| options.suppressions.matches(race));
     Ok(Findings { races: distinct(races), suppressed: distinct(suppressed).len(), cut_short })
 }
 
-fn run(trace: Trace, listener: &mut Listener) -> Result<(Trace, Option<Error>), Error> {
-    match replay_for(trace, Some(listener))? {
+fn run(trace: Trace, start: StartAt, listener: &mut Listener) -> Result<(Trace, Option<Error>), Error> {
+    match replay_for(trace, start, Some(listener))? {
         (trace, Err(error @ Error::Truncated { .. })) => Ok((trace, Some(error))),
         (trace, result) => result.map(|_| (trace, None)),
     }

@@ -2,6 +2,8 @@
 
 mod feed;
 mod files;
+mod prelude;
+mod resume;
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -19,9 +21,10 @@ use crate::process::tracee::{self, Death, Event, Poll, Stopped};
 use crate::process::wakeups::Wakeups;
 use crate::process::{launch, loader, machine_settings};
 use crate::races::Listener;
-use crate::trace::{Outcome, Trace};
+use crate::trace::{Outcome, ProcessState, Trace};
 use feed::Feed;
 use files::Files;
+pub use resume::StartAt;
 
 /// How often the tracer looks whether every thread is waiting for another.
 const WATCH_INTERVAL: Duration = Duration::from_millis(10);
@@ -30,11 +33,20 @@ const PROCESSES_AT_ONCE: usize = 64;
 
 /// Executes the recorded run again, and returns how it ended. Only one recording or replay may run at a time.
 pub fn replay(path: &Path) -> Result<Outcome, Error> {
-    replay_for(Trace::open(path)?, None)?.1
+    replay_from(path, StartAt::Oldest)
+}
+
+/// The same from a checkpoint.
+pub fn replay_from(path: &Path, start: StartAt) -> Result<Outcome, Error> {
+    replay_for(Trace::open(path)?, start, None)?.1
 }
 
 /// With a listener, the replay looks for races and has no output. The trace is given back however the replay ends.
-pub(crate) fn replay_for(trace: Trace, races: Option<&mut Listener>) -> Result<(Trace, Result<Outcome, Error>), Error> {
+pub(crate) fn replay_for(
+    trace: Trace,
+    start: StartAt,
+    races: Option<&mut Listener>,
+) -> Result<(Trace, Result<Outcome, Error>), Error> {
     check_processor(&trace, cpu::query)?;
     let files = Files::new()?;
     let pass = races.as_ref().map(|listener| listener.pass).unwrap_or_default();
@@ -42,19 +54,20 @@ pub(crate) fn replay_for(trace: Trace, races: Option<&mut Listener>) -> Result<(
         Segment::new(Settings { replaying: true, files: files.descriptor(), races: pass, ..machine_settings() })?;
     races.iter().try_for_each(|listener| listener.prepare(&segment.race_board))?;
     let mut wakeups = Wakeups::new(&segment, &[]);
-    let (feeds, starting, ended, processes) = Default::default();
+    let (feeds, starting, resuming, ended, processes) = Default::default();
     let mut replay = Replay {
         segment: &segment,
         trace,
         files,
         feeds,
         starting,
+        resuming,
         ended,
         processes,
         admitted: PROCESSES_AT_ONCE,
         races,
     };
-    let result = replay.supervise(&mut wakeups);
+    let result = replay.start_at(start, &wakeups).and_then(|()| replay.supervise(&mut wakeups));
     replay.kill_all(&mut wakeups);
     if result.is_ok() && replay.races.is_none() {
         crate::report::announce(&mut replay.trace);
@@ -85,6 +98,8 @@ struct Replay<'a> {
     feeds: Vec<Option<Feed>>,
     /// Processes that have yet to reach their `exec`, with the thread and checkpoint that each is to become.
     starting: HashMap<u32, (ThreadId, Vec<u8>)>,
+    /// Those of them that are to become a process of a cut.
+    resuming: HashMap<u32, ProcessState>,
     ended: HashSet<ThreadId>,
     processes: HashSet<u32>,
     admitted: usize,
@@ -96,7 +111,6 @@ type Standstill = Vec<(ThreadId, u32, u64)>;
 
 impl Replay<'_> {
     fn supervise(&mut self, wakeups: &mut Wakeups) -> Result<(), Error> {
-        self.start_program(ThreadId::FIRST, wakeups)?;
         let (mut last_standstill, mut next_look) = (None, Instant::now() + WATCH_INTERVAL);
         loop {
             while let Poll::Event(event) = tracee::poll() {
@@ -170,6 +184,7 @@ impl Replay<'_> {
         self.segment.record(index).introduce(identity);
         self.feeds.resize_with(self.segment.used_records().len(), || None);
         self.feeds[index].insert(Feed::new(identity.thread)).offer(checkpoint);
+        self.prepare_threads(pid, index)?;
         let planted = loader::plant(&tracee, self.segment, index);
         planted.to("load the engine for the replay").map(|_| tracee.resume(0))
     }

@@ -1,5 +1,7 @@
 //! Reads a trace. Opening verifies every chunk and decompresses none; data is fetched when it is asked for.
 
+mod cuts;
+
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -143,6 +145,7 @@ impl Trace {
     }
 
     pub fn checkpoint(&mut self, thread: ThreadId) -> Result<Option<Checkpoint>, ReadError> {
+        self.require_start_of(thread)?;
         let Some(checkpoint) = self.index.checkpoints.get(&thread) else { return Ok(None) };
         let mut bytes = Vec::new();
         for &extent in &checkpoint.extents {

@@ -9,6 +9,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use ditto_format::{Clock, Cpu, FileId, Granularity, Order, Position, ThreadId};
 
 use super::contents::{Header, Origin, Outcome, ThreadEnd, ThreadStart};
+use super::cut::CutRecord;
 use super::error::Flaw;
 use super::limits;
 use super::standing::Standing;
@@ -37,6 +38,7 @@ pub enum Record {
     Checkpoint { thread: ThreadId, size: u64, program: PathBuf },
     FilePiece(FileId),
     File { file: FileId, size: u64, path: PathBuf },
+    Cut(CutRecord),
     Features(Vec<String>),
     Standing(Box<Standing>),
     End { outcome: Outcome, duration: Duration },
@@ -131,6 +133,7 @@ impl Record {
                 fields.number(file.0).number(*size).string(path);
                 FILE
             }
+            Self::Cut(record) => record.encode(fields),
             Self::Features(names) => {
                 fields.count(names.len());
                 for name in names {
@@ -200,6 +203,7 @@ impl Record {
             FEATURES => Self::Features(fields.list("the number of features", limits::FEATURES, FieldReader::name)?),
             END => Self::End { outcome: outcome(fields)?, duration: Duration::from_nanos(fields.number()?) },
             STANDING => return Ok(Standing::decode(fields)?.map(Box::new).map(Self::Standing)),
+            _ if CutRecord::KINDS.contains(&kind) => Self::Cut(CutRecord::decode(kind, fields)?),
             _ if kind % 2 == 1 => return Ok(None),
             _ => return Err(Flaw::Unknown("records of kind", kind)),
         }))

@@ -135,6 +135,7 @@ impl Recorder {
     /// Stays off the CPU, as on a loaded machine, for as long as others can go on without this thread.
     fn starve(&mut self, ticks: u64) {
         let end = sys::ticks() + ticks;
+        self.begin_rest();
         self.order.leave();
         while sys::ticks() < end
             && self.others_are_awake()
@@ -144,6 +145,7 @@ impl Recorder {
             sys::sleep(((ticks / MICROSECOND / 16) as u32).clamp(100, 2000));
         }
         self.join();
+        self.end_rest();
     }
 
     pub(super) fn chaos_at_start(&mut self) {
