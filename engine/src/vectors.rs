@@ -194,6 +194,31 @@ impl Vectors {
     }
 }
 
+/// The registers of a thread that another has displaced, in this processor's own layout. `Machine` has the SSE ones.
+pub struct Parked(Vectors);
+
+impl Default for Parked {
+    fn default() -> Self {
+        Self(Vectors([0; SIZE]))
+    }
+}
+
+impl Parked {
+    #[inline]
+    pub fn save(&mut self) {
+        // SAFETY: as in `Vectors::capture`.
+        unsafe { asm!("xsave64 [{}]", in(reg) &mut self.0, in("eax") available() as u32, in("edx") 0, options(nostack)) };
+    }
+
+    #[inline]
+    pub fn load(&self) {
+        // SAFETY: the area is as the processor left it, and the compiler is told that it loses the SSE registers.
+        unsafe {
+            asm!("xrstor64 [rdi]", in("rdi") &self.0, in("eax") available() as u32, in("edx") 0, clobber_abi("C"), options(nostack));
+        }
+    }
+}
+
 fn legacy_pieces(components: u64) -> impl Iterator<Item = Range<usize>> {
     let pieces = [(X87, X87_CONTROL), (SSE | AVX, MXCSR_AND_MASK), (X87, X87_STACK), (SSE, XMM)];
     pieces.into_iter().filter(move |(owners, _)| components & owners != 0).map(|(_, range)| range)

@@ -85,6 +85,16 @@ pub trait Program {
 
     /// What a `nop [rax + displacement]` is to do, if it is a marker that matters. Flags are dead at a marker.
     fn marker(&mut self, displacement: u32) -> Option<Marking>;
+
+    /// Whether code leaves with `ExitKind::Stop` each time it comes to `pc`, as for a debugger's breakpoint.
+    fn stops_at(&mut self, _pc: u64) -> bool {
+        false
+    }
+
+    /// Whether flags and registers must keep even the values that the program never looks at again.
+    fn keeps_dead_values(&mut self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,7 +137,7 @@ impl Rewriter {
         chain: Option<u64>,
     ) -> &Output {
         select::select(&mut self.decoder, program, pc, options, &mut self.steps);
-        let style = if self.steps[0].volatile { Style::Exact } else { options.style };
+        let style = if self.steps[0].volatile || self.steps[0].stops { Style::Exact } else { options.style };
         let options = Options { style, ..options };
         liveness::analyse(program, &mut self.steps);
         // A stop shows every register. Exact code can stop before any step, and fast code turns to it before the first.

@@ -16,6 +16,9 @@ const CLOBBERABLE: u16 = !(Gpr::RSP.bit() | POSITION.bit() | SCRATCH.bit());
 
 /// Sets `flags_live` and `dead` in each step.
 pub fn analyse(program: &mut impl Program, steps: &mut [Step]) {
+    if program.keeps_dead_values() {
+        return;
+    }
     let mut overwritten = 0;
     let last = steps.len() - 1;
     // `None` stands for whatever follows the fragment, which is only looked up if it matters.

@@ -24,10 +24,10 @@ pub fn select(
         let first = steps.first().unwrap_or(&step);
         let joins =
             program.admits(step.instruction.cpuid_features(), steps.is_empty()) && step.volatile == first.volatile;
-        if !joins && !steps.is_empty() {
+        if (!joins || step.stops) && !steps.is_empty() {
             return;
         }
-        let fast = options.style == Style::Fast && !first.volatile;
+        let fast = options.style == Style::Fast && !first.volatile && !first.stops;
         steps.push(step);
         pc = match step.action {
             _ if fast && options.checks && step.defies_inline_check() => return,

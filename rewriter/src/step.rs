@@ -47,6 +47,8 @@ pub struct Step {
     pub length: usize,
     pub volatile: bool,
     watched: bool,
+    /// See `Program::stops_at`. Such a step is the first of an exact fragment.
+    pub stops: bool,
     operands: [Operand; 2],
     operand_count: usize,
     /// Sets of general registers. One that is partly or conditionally written counts as read too.
@@ -133,6 +135,7 @@ impl StepDecoder {
             length: decoded.map_or(fetched.length, |instruction| instruction.len()),
             volatile: fetched.volatile,
             watched: false,
+            stops: program.stops_at(pc),
             operands: Default::default(),
             operand_count: 0,
             reads: 0,

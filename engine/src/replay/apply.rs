@@ -1,15 +1,15 @@
 //! Brings about what an entry says.
 //!
-//! Contract for `unsafe`: a mapping is changed only after `Replayer::own` has kept the change off ditto's addresses.
+//! Contract for `unsafe`: a mapping is changed only after `own` has kept the change off ditto's addresses.
 
 #![allow(unsafe_code)]
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use ditto_format::ThreadId;
 use ditto_format::layout::is_reserved;
 use ditto_format::log::{Entry, FileOffset, Span, Stream};
 use ditto_format::shared::{Request, waits};
+use ditto_format::{FileId, ThreadId};
 use linux_raw_sys::errno::{EAGAIN, EINTR};
 use linux_raw_sys::general as linux;
 
@@ -45,18 +45,12 @@ impl Replayer {
                     self.diverge(format_args!("its memory at {address} cannot take what the recording read into it"));
                 }
             }
-            Entry::Map { span, protection, source } => self.map(span, protection, source),
-            Entry::Unmap(span) => {
-                self.own(span, || call(linux::__NR_munmap, [span.start, span.length]));
-                MAPPINGS.lock().remove(span);
-            }
-            Entry::Protect { span, protection } => {
-                self.own(span, || call(linux::__NR_mprotect, [span.start, span.length, protection_here(protection)]));
-                MAPPINGS.lock().protect(span, protection & (READ | WRITE | EXECUTE));
-            }
-            Entry::Remap { from, to, keep } => self.remap(from, to, keep),
-            Entry::Advise { span, advice } => {
-                self.own(span, || call(linux::__NR_madvise, [span.start, span.length, advice.into()]))
+            Entry::Map { .. }
+            | Entry::Unmap(_)
+            | Entry::Protect { .. }
+            | Entry::Remap { .. }
+            | Entry::Advise { .. } => {
+                change_mappings(entry, |file| self.line.request(Request::Unpack(file)));
             }
             Entry::Capture(span) => {
                 if !guest::append(span.start, span.length as usize, &mut self.output) {
@@ -84,47 +78,6 @@ impl Replayer {
         }
         let core = self.core();
         self.machine.set_thread_pointer(core, address);
-    }
-
-    /// Makes a call that changes the program's memory at `span`. Every other thread is waiting at an edge.
-    fn own(&self, span: Span, change: impl FnOnce() -> i64) {
-        let result = if is_reserved(&span.range()) { error(linux_raw_sys::errno::EEXIST) } else { change() };
-        if failed(result) {
-            tracer::fail(format_args!(
-                "cannot set up the program's memory at {:#x}..{:#x}: error {}",
-                span.start,
-                span.end(),
-                -result
-            ));
-        }
-        cache::lock().invalidate(span);
-    }
-
-    fn map(&mut self, span: Span, protection: u8, source: Option<FileOffset>) {
-        let (descriptor, offset, kind) = match source {
-            Some(source) => {
-                (settings().files, self.line.request(Request::Unpack(source.file)).wrapping_add(source.offset), 0)
-            }
-            None => (-1, 0, linux::MAP_ANONYMOUS),
-        };
-        let flags = (linux::MAP_PRIVATE | linux::MAP_FIXED | linux::MAP_NORESERVE | kind).into();
-        let arguments = [span.start, span.length, protection_here(protection), flags, descriptor as u64, offset];
-        self.own(span, || call(linux::__NR_mmap, arguments));
-        let backing = if source.is_some() { Backing::File(source) } else { Backing::Zeros };
-        MAPPINGS.lock().insert(Mapping { span, protection, backing });
-    }
-
-    fn remap(&mut self, from: Span, to: Span, keep: bool) {
-        self.own(from, || 0);
-        self.own(to, || {
-            let moving = if to.start == from.start { 0 } else { linux::MREMAP_MAYMOVE | linux::MREMAP_FIXED };
-            let flags = moving | if keep { linux::MREMAP_DONTUNMAP } else { 0 };
-            match call(linux::__NR_mremap, [from.start, from.length, to.length, flags.into(), to.start]) {
-                result if failed(result) => remap_in_pieces(from, to, flags),
-                result => result,
-            }
-        });
-        MAPPINGS.lock().remap(from, to, keep);
     }
 
     /// Writes the output that the program has computed again, when its turn comes.
@@ -161,6 +114,65 @@ impl Replayer {
             sys::futex_wake(&order.turn, u32::MAX, Scope::Shared);
         }
     }
+}
+
+/// Applies `entry` if it changes the mappings. `unpack` gives a file's offset in `Settings::files`.
+pub fn change_mappings(entry: Entry, unpack: impl FnOnce(FileId) -> u64) {
+    match entry {
+        Entry::Map { span, protection, source } => map(span, protection, source, unpack),
+        Entry::Unmap(span) => {
+            own(span, || call(linux::__NR_munmap, [span.start, span.length]));
+            MAPPINGS.lock().remove(span);
+        }
+        Entry::Protect { span, protection } => {
+            own(span, || call(linux::__NR_mprotect, [span.start, span.length, protection_here(protection)]));
+            MAPPINGS.lock().protect(span, protection & (READ | WRITE | EXECUTE));
+        }
+        Entry::Remap { from, to, keep } => remap(from, to, keep),
+        Entry::Advise { span, advice } => {
+            own(span, || call(linux::__NR_madvise, [span.start, span.length, advice.into()]))
+        }
+        _ => {}
+    }
+}
+
+/// Makes a call that changes the program's memory at `span`. Every other thread is waiting at an edge.
+fn own(span: Span, change: impl FnOnce() -> i64) {
+    let result = if is_reserved(&span.range()) { error(linux_raw_sys::errno::EEXIST) } else { change() };
+    if failed(result) {
+        tracer::fail(format_args!(
+            "cannot set up the program's memory at {:#x}..{:#x}: error {}",
+            span.start,
+            span.end(),
+            -result
+        ));
+    }
+    cache::lock().invalidate(span);
+}
+
+fn map(span: Span, protection: u8, source: Option<FileOffset>, unpack: impl FnOnce(FileId) -> u64) {
+    let (descriptor, offset, kind) = match source {
+        Some(source) => (settings().files, unpack(source.file).wrapping_add(source.offset), 0),
+        None => (-1, 0, linux::MAP_ANONYMOUS),
+    };
+    let flags = (linux::MAP_PRIVATE | linux::MAP_FIXED | linux::MAP_NORESERVE | kind).into();
+    let arguments = [span.start, span.length, protection_here(protection), flags, descriptor as u64, offset];
+    own(span, || call(linux::__NR_mmap, arguments));
+    let backing = if source.is_some() { Backing::File(source) } else { Backing::Zeros };
+    MAPPINGS.lock().insert(Mapping { span, protection, backing });
+}
+
+fn remap(from: Span, to: Span, keep: bool) {
+    own(from, || 0);
+    own(to, || {
+        let moving = if to.start == from.start { 0 } else { linux::MREMAP_MAYMOVE | linux::MREMAP_FIXED };
+        let flags = moving | if keep { linux::MREMAP_DONTUNMAP } else { 0 };
+        match call(linux::__NR_mremap, [from.start, from.length, to.length, flags.into(), to.start]) {
+            result if failed(result) => remap_in_pieces(from, to, flags),
+            result => result,
+        }
+    });
+    MAPPINGS.lock().remap(from, to, keep);
 }
 
 /// What was one mapping to the recording's kernel may be several to this one, which `mremap` refuses.

@@ -3,7 +3,7 @@
 //! No memory is checked and no slot is needed. Threads run freely between their entries, and wait only at edges.
 
 mod apply;
-mod confine;
+pub mod confine;
 mod progress;
 mod reader;
 mod spawn;
@@ -16,6 +16,7 @@ use ditto_format::log::{Entry, Span};
 use ditto_format::shared::{Request, Text, waits};
 use ditto_rewriter::{Exit, MAX_STEPS, Trap};
 
+pub use apply::change_mappings;
 pub use spawn::start;
 
 use crate::host::inbox::Inbox;

@@ -46,6 +46,11 @@ struct Emitter<'a> {
 
 pub fn fragment(out: &mut Output, encoder: &mut Encoder, steps: &[Step], checks: &[Check], options: Options) {
     out.entry = out.hot.address();
+    if steps[0].stops {
+        out.leave(Lane::Hot, steps[0].pc, ExitKind::Stop, &[]);
+        let last = out.exits.len() - 1;
+        out.exits[last].resume = out.hot.address() as u32;
+    }
     let mut emitter = Emitter { out, encoder, steps, checks, options, held: Held::Nothing, ahead: 0, loop_head: 0 };
     for index in 0..steps.len() {
         match options.style {

@@ -1,7 +1,7 @@
 //! Supervises a replay: starts a process for each program, feeds the logs, and tells when it is over or stuck.
 
 mod feed;
-mod files;
+pub mod files;
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -49,7 +49,7 @@ pub fn replay(path: &Path) -> Result<Outcome, Error> {
     }
 }
 
-fn check_processor(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
+pub fn check_processor(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
     // Under a hypervisor each question takes microseconds, and most features share a few answers.
     let mut answers = HashMap::new();
     let mut query = |leaf, subleaf| *answers.entry((leaf, subleaf)).or_insert_with(|| query(leaf, subleaf));
