@@ -3,6 +3,7 @@
 // Rust's own start-up code would ignore SIGPIPE and reopen closed streams, and the program would inherit both.
 #![cfg_attr(not(test), no_main)]
 
+mod debug;
 mod doctor;
 #[cfg_attr(test, allow(dead_code))]
 mod entry;
@@ -49,6 +50,7 @@ struct Arguments {
 enum Command {
     Record(record::Arguments),
     Replay(replay::Arguments),
+    Debug(debug::Arguments),
     Info(info::Arguments),
     Hunt(hunt::Arguments),
     Doctor(doctor::Arguments),
@@ -66,6 +68,7 @@ fn run(words: Vec<OsString>) -> Result<u8, Error> {
     match arguments.command {
         Command::Record(arguments) => record::run(arguments),
         Command::Replay(arguments) => replay::run(&arguments),
+        Command::Debug(arguments) => debug::run(arguments),
         Command::Info(arguments) => info::run(&arguments),
         Command::Hunt(arguments) => hunt::run(arguments),
         Command::Doctor(_) => doctor::run(),

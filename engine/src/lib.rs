@@ -8,6 +8,7 @@
 extern crate alloc;
 
 mod cache;
+mod debug;
 mod emulate;
 pub mod host;
 mod log_writer;
@@ -41,6 +42,9 @@ pub fn start(record: usize) -> ! {
     }
     vectors::initialise();
     let inbox = host::thread::adopt_first();
+    if settings.debugging {
+        debug::start(inbox);
+    }
     if settings.replaying { replay::start(line, inbox) } else { record::start(line, inbox, mask) }
 }
 

@@ -3,6 +3,7 @@
 //! The tracer stops a program only at `exec`, to put the engine in. From then on the two talk through shared memory,
 //! and ptrace serves to learn of new processes and of their ends, and to take them all down with the tracer.
 
+mod debug;
 mod error;
 mod process;
 mod record;
@@ -11,6 +12,7 @@ pub mod report;
 pub mod symbols;
 pub mod trace;
 
+pub use debug::{DebugOptions, Frontend, debug};
 pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
 pub use record::{HuntEnd, HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};

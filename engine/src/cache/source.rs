@@ -9,6 +9,7 @@ use ditto_format::log::Span;
 use ditto_format::shim::{Marker, Phase};
 use ditto_rewriter::{CpuidFeature, Fetched, MAX_INSTRUCTION, Marking, Program};
 
+use crate::debug;
 use crate::host::{guest, tracer};
 use crate::mappings::{EXECUTE, Mapping, Mappings};
 
@@ -57,6 +58,10 @@ impl Program for Source<'_> {
     }
 
     fn is_constant(&mut self, address: u64, length: u64) -> bool {
+        // A watchpoint can be on any memory.
+        if tracer::settings().debugging {
+            return false;
+        }
         let last = Span::new(address, length).end() - 1;
         let constant =
             self.mappings.at(address).is_some_and(|mapping| !mapping.is_volatile() && last < mapping.span.end());
@@ -79,6 +84,14 @@ impl Program for Source<'_> {
 
     fn is_watched(&mut self, pc: u64) -> bool {
         crate::record::is_watched(pc)
+    }
+
+    fn stops_at(&mut self, pc: u64) -> bool {
+        tracer::settings().debugging && debug::stops_at(pc)
+    }
+
+    fn keeps_dead_values(&mut self) -> bool {
+        debug::keeps_dead_values()
     }
 
     fn marker(&mut self, displacement: u32) -> Option<Marking> {

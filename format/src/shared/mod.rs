@@ -3,6 +3,7 @@
 //! It is a System V segment, so it takes none of the program's descriptors and outlives any process that is killed.
 //! All zeros is a valid state. These structures never reach a trace: tracer and engine come from one build.
 
+pub mod debug;
 pub mod hunt;
 mod queue;
 mod thread;
@@ -49,6 +50,8 @@ pub struct Settings {
     pub stream_files: [Option<(u64, u64)>; 2],
     /// In replay: the descriptor that holds the unpacked files.
     pub files: i32,
+    /// The replay is for a debugger, and takes its orders from `Shared::desks`.
+    pub debugging: bool,
 }
 
 /// The order of output over all processes.
@@ -82,6 +85,7 @@ pub struct Shared {
     pub hunt: hunt::Hunt,
     records: [ThreadRecord; MAX_THREADS],
     buffers: [queue::Buffers; MAX_THREADS],
+    pub desks: [debug::Desk; debug::DESKS],
     /// The engine as it lies in memory, for each new process to copy.
     pub image: [u8; (layout::IMAGE.end - layout::IMAGE.start) as usize],
 }

@@ -1,0 +1,138 @@
+//! Brings about what an entry says, in the current thread.
+
+use ditto_format::layout::USER_END;
+use ditto_format::log::{Child, Entry, Span, Stream};
+use ditto_format::shared::Text;
+use ditto_format::shared::debug::{Cause, Order, Purpose, Reply, Signal, Stop};
+use linux_raw_sys::general as linux;
+
+use super::Debugger;
+use super::log::Log;
+use super::thread::Thread;
+use crate::host::guest;
+use crate::replay::change_mappings;
+use crate::vectors::Vectors;
+
+impl Debugger {
+    /// Moves on from the entry that has just been applied.
+    #[inline]
+    pub(super) fn consume(&mut self) {
+        let thread = &mut self.threads[self.current];
+        thread.entries += 1;
+        thread.log.advance(&mut self.seat);
+    }
+
+    /// Applies the entry that is ahead, which takes one moment.
+    #[inline]
+    pub(super) fn apply(&mut self, entry: Entry) {
+        match entry {
+            _ if self.thread().due().is_none() => {
+                return self.diverge(format_args!("it ran past a place where the recording called on the outside"));
+            }
+            Entry::Edge(_) => {}
+            Entry::Fork(child) if self.forks.is_followed(child.thread) => return self.become_child(child),
+            _ => self.bring_about(entry),
+        }
+        self.consume();
+        // A handler is entered by new vector registers and then general ones, so these still show the interrupted code.
+        if self.thread().signal.number != 0 && matches!(self.thread().due(), Some(Entry::Vectors(_))) {
+            self.notice(Cause::Signal(self.thread().signal.number));
+        }
+        (self.now, self.counted) = (self.now + 1, self.thread().machine.position);
+    }
+
+    pub(super) fn bring_about(&mut self, entry: Entry) {
+        let thread = &mut self.threads[self.current];
+        match entry {
+            Entry::Return(result) => match thread.after_call.take() {
+                Some(next) => {
+                    self.note_names(result);
+                    self.thread_mut().machine.return_from_call(result, next);
+                }
+                None => self.diverge(format_args!("it is not in the system call that the log returns from")),
+            },
+            Entry::Write { address, bytes } => {
+                self.notice_access(Span::new(address.0, bytes.len() as u64), false, true);
+                if !guest::write(address.0, bytes) {
+                    self.diverge(format_args!("its memory at {address} cannot take what the recording read into it"));
+                }
+            }
+            Entry::Map { .. } | Entry::Unmap(_) | Entry::Protect { .. } | Entry::Remap { .. } | Entry::Advise { .. } => {
+                self.change_memory(entry);
+            }
+            Entry::Capture(span) => {
+                if !guest::append(span.start, span.length as usize, &mut thread.output) {
+                    self.diverge(format_args!("its output at {:#x} cannot be read", span.start));
+                }
+            }
+            Entry::Stage([]) => thread.output.clear(),
+            Entry::Stage(bytes) => thread.output.extend_from_slice(bytes),
+            Entry::Output { stream, length, checksum, serial } => self.emit(stream, length as usize, checksum, serial),
+            Entry::Signal { number, code, address } => thread.signal = Signal { number, code, address: address.0 },
+            Entry::Registers(registers) => {
+                thread.machine.jump(registers);
+                (thread.signal, thread.after_call, thread.repeating) = Default::default();
+            }
+            Entry::Vectors(bytes) => Vectors::from_bytes(bytes).install(&mut thread.machine),
+            Entry::ThreadPointer(address) if address < USER_END => thread.machine.set_thread_pointer(self.core, address),
+            Entry::Spawn(child) => self.conceive(child).into_iter().for_each(|thread| self.add_thread(thread)),
+            Entry::Fork(_) => {}
+            _ => self.diverge(format_args!("its log has an entry out of place")),
+        }
+    }
+
+    pub(super) fn change_memory(&mut self, entry: Entry) {
+        if self.forks.intercept(entry) {
+            return;
+        }
+        let mut offset = 0;
+        if let Entry::Map { source: Some(source), .. } = entry {
+            let Order::File { offset: found, is_missing: false } = self.seat.reply(Reply::WantsFile(source.file)) else {
+                self.halt = Some(Stop::Stuck(Text::new(format_args!("a file that the program maps is missing"))));
+                return;
+            };
+            offset = found;
+        }
+        if let Entry::Map { span, .. } | Entry::Advise { span, .. } = entry {
+            self.notice_access(span, false, true);
+        }
+        change_mappings(entry, |_| offset);
+    }
+
+    /// The thread that the current one starts.
+    pub(super) fn conceive(&mut self, child: Child) -> Option<alloc::boxed::Box<Thread>> {
+        let is_new = self.index_of(child.thread).is_none() && child.thread_pointer < USER_END;
+        let Some(next) = self.thread().after_call.filter(|_| is_new) else {
+            self.diverge(format_args!("it is not in the call that starts thread {}", child.thread));
+            return None;
+        };
+        let machine = self.thread().machine.child(child.stack, child.thread_pointer, next);
+        let log = Log::open(child.thread, false, &mut self.seat);
+        let mut thread = Thread::new(child.thread, machine, log, &mut self.seat);
+        thread.name = self.thread().name;
+        Some(thread)
+    }
+
+    fn emit(&mut self, stream: Stream, length: usize, checksum: u32, serial: u64) {
+        self.schedule.next_output = serial.saturating_add(1);
+        match self.thread().output.get(..length).filter(|bytes| crate::checksum(bytes) == checksum) {
+            Some(bytes) if self.now >= self.goal.shown && self.goal.purpose != Purpose::Descend => show(stream, bytes),
+            Some(_) => {}
+            None => self.diverge(format_args!("its output differs from the recording's")),
+        }
+    }
+}
+
+/// Writes the program's output. A stream that refuses it is no reason to stop debugging.
+#[allow(unsafe_code)]
+pub fn show(stream: Stream, mut bytes: &[u8]) {
+    use crate::host::sys;
+    while !bytes.is_empty() {
+        // SAFETY: the kernel only reads the bytes.
+        match unsafe { sys::call(linux::__NR_write, [stream as u64, sys::address(bytes), bytes.len() as u64]) } {
+            result if result == sys::error(linux_raw_sys::errno::EAGAIN) => sys::sleep(1000),
+            result if sys::failed(result) => return,
+            written => bytes = &bytes[written as usize..],
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Reads a thread's log piece by piece, from wherever a snapshot has got to.
+//!
+//! Contract for `unsafe`: an entry that `Log::ahead` gave is dropped before the next `Log::advance`.
+
+#![allow(unsafe_code)]
+
+use alloc::vec::Vec;
+
+use ditto_format::ThreadId;
+use ditto_format::log::{Decoder, Entry};
+use ditto_format::shared::debug::{Order, Reply};
+
+use super::desk::Seat;
+use crate::host::tracer;
+
+pub struct Log {
+    thread: ThreadId,
+    decoder: Decoder,
+    next_piece: usize,
+    bytes: Vec<u8>,
+    /// How many of the bytes have been decoded.
+    used: usize,
+    /// The next entry and its position.
+    pub ahead: Option<(u64, Entry<'static>)>,
+}
+
+impl Log {
+    /// Starts at the thread's checkpoint, or else after it.
+    pub fn open(thread: ThreadId, with_checkpoint: bool, seat: &mut Seat) -> Self {
+        let (decoder, next_piece) = (Decoder::default(), usize::from(!with_checkpoint));
+        let mut log = Self { thread, decoder, next_piece, bytes: Vec::new(), used: 0, ahead: None };
+        log.advance(seat);
+        log
+    }
+
+    /// Forgets the entries so far, because a checkpoint has ended and the log is encoded apart from it.
+    pub fn restart(&mut self) {
+        self.decoder = Decoder::default();
+    }
+
+    #[inline]
+    pub fn advance(&mut self, seat: &mut Seat) {
+        self.ahead = None;
+        if self.used == self.bytes.len() {
+            self.fetch(seat);
+        }
+        // SAFETY: the bytes lie on the heap and change only in `fetch`; see the module's contract.
+        let mut rest: &'static [u8] = unsafe { &*core::ptr::from_ref(&self.bytes[self.used..]) };
+        if rest.is_empty() {
+            return;
+        }
+        match self.decoder.decode(&mut rest) {
+            Ok((position, entry)) => self.ahead = Some((position.0, entry)),
+            Err(_) => tracer::fail(format_args!("the log of thread {} is malformed", self.thread)),
+        }
+        self.used = self.bytes.len() - rest.len();
+    }
+
+    #[cold]
+    fn fetch(&mut self, seat: &mut Seat) {
+        (self.bytes, self.used) = (Vec::new(), 0);
+        loop {
+            let wish = Reply::WantsLog { thread: self.thread, piece: self.next_piece, offset: self.bytes.len() };
+            let answer = seat.reply(wish);
+            self.bytes.extend_from_slice(seat.papers().bytes.get());
+            if !matches!(answer, Order::Log { is_rest: false }) {
+                break;
+            }
+        }
+        self.next_piece += 1;
+    }
+}

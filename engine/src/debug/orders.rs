@@ -1,0 +1,183 @@
+//! Starts the process, and does the tracer's bidding whenever it has stopped.
+
+use alloc::vec::Vec;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use ditto_format::ThreadId;
+use ditto_format::layout::USER_END;
+use ditto_format::log::{Entry, Span};
+use ditto_format::shared::debug::{FileView, Goal, Order, Purpose, Reply, Stop};
+use linux_raw_sys::general as linux;
+
+use super::desk::Seat;
+use super::log::Log;
+use super::thread::Thread;
+use super::{Debugger, watches};
+use crate::host::inbox::{FAULTS, Inbox, bit};
+use crate::host::signals::{self, Action};
+use crate::host::tracer::{self, shared};
+use crate::host::{sys, thread};
+use crate::machine::Machine;
+use crate::mappings::{Backing, MAPPINGS};
+use crate::replay::confine;
+use crate::run;
+use crate::vectors::Vectors;
+
+/// Every snapshot is a child of the tracer, whatever becomes of the process it was taken from.
+const SNAPSHOT: u32 = linux::CLONE_PARENT | linux::CLONE_UNTRACED | linux::SIGCHLD;
+
+/// Set in every process whose registers gdb may come to see.
+static KEEPS_DEAD_VALUES: AtomicBool = AtomicBool::new(false);
+
+pub fn keeps_dead_values() -> bool {
+    KEEPS_DEAD_VALUES.load(Relaxed)
+}
+
+/// Turns this process, which has not run anything yet, into the one that the first order descends to.
+pub fn start(inbox: &'static Inbox) -> ! {
+    confine::empty_address_space();
+    for signal in (1..=64).filter(|&signal| bit(signal) & FAULTS != 0) {
+        signals::swap_action(signal, Some(&Action::engine()));
+    }
+    confine::die_with_tracer();
+    confine::forbid_side_effects();
+    // What the user types at the terminal is meant for gdb.
+    sys::set_signal_mask(!FAULTS);
+    KEEPS_DEAD_VALUES.store(true, Relaxed);
+
+    let mut seat = Seat::take(0);
+    let Order::Run(goal) = seat.papers().order else { unreachable!("the first order is to descend") };
+    let mut lineage: Vec<_> = seat.papers().lineage.get().iter().rev().copied().collect();
+    let first = lineage.pop().expect("a lineage starts with a program");
+    let log = Log::open(first, true, &mut seat);
+    let threads = Vec::from([Thread::new(first, Machine::default(), log, &mut seat)]);
+    let (schedule, breakpoints, watches, forks, names) = Default::default();
+    let mut debugger = Debugger {
+        seat,
+        inbox,
+        core: watches::core(),
+        threads,
+        current: 0,
+        schedule,
+        now: 0,
+        counted: 0,
+        limit: 0,
+        goal,
+        breakpoints,
+        watches,
+        hit: None,
+        halt: None,
+        forks,
+        names,
+    };
+    debugger.occupy_core();
+    debugger.restore_checkpoint();
+    if lineage.is_empty() {
+        debugger.halt.get_or_insert(Stop::Arrived);
+    }
+    debugger.forks.lineage = lineage;
+    run::run(&mut debugger)
+}
+
+impl Debugger {
+    fn occupy_core(&mut self) {
+        self.core.occupy(self.thread().machine.thread_pointer, &shared().record(0).calls);
+        self.core.attach();
+        self.core.restore_patience();
+    }
+
+    fn restore_checkpoint(&mut self) {
+        while self.halt.is_none() {
+            let thread = &mut self.threads[self.current];
+            match thread.log.ahead {
+                Some((_, Entry::Start)) => {
+                    thread.log.restart();
+                    return thread.log.advance(&mut self.seat);
+                }
+                Some((_, entry)) => self.bring_about(entry),
+                None => tracer::fail(format_args!("the checkpoint of thread {} has no end", thread.id)),
+            }
+            self.threads[self.current].log.advance(&mut self.seat);
+        }
+    }
+
+    /// Says why the run has stopped, and follows orders until one is to run again.
+    #[cold]
+    pub(super) fn report(&mut self, stop: Stop) {
+        self.halt.take_if(|halt| !matches!(halt, Stop::Stuck(_)));
+        let mut order = self.seat.reply(Reply::Stopped { stop, moment: self.now, thread: self.thread().id });
+        loop {
+            let mut reply = Reply::Done;
+            match order {
+                Order::Run(goal) => return self.adopt(goal),
+                Order::Fork { desk } => match thread::fork(SNAPSHOT.into(), &mut 0) {
+                    0 => {
+                        order = self.settle_at(desk);
+                        continue;
+                    }
+                    result => reply = Reply::Number(result),
+                },
+                Order::ListThreads { skip } => {
+                    self.seat.papers().threads.set(self.threads.iter().skip(skip).map(|thread| thread.view()));
+                }
+                Order::ListFiles { skip } => self.list_files(skip),
+                Order::ReadVectors(thread) => self.visit(thread, |machine, seat| {
+                    seat.papers().bytes.set(Vectors::capture(machine).0);
+                }),
+                Order::WriteRegisters { thread, registers, thread_pointer } => {
+                    let core = self.core;
+                    self.visit(thread, |machine, seat| {
+                        Vectors::from_bytes(seat.papers().bytes.get()).install(machine);
+                        machine.jump(registers);
+                        machine.set_thread_pointer(core, thread_pointer.min(USER_END - 1));
+                    });
+                    self.threads.iter_mut().for_each(|thread| thread.repeating = None);
+                }
+                Order::Facts(_) | Order::Log { .. } | Order::File { .. } => unreachable!("nothing was asked"),
+            }
+            order = self.seat.reply(reply);
+        }
+    }
+
+    fn adopt(&mut self, goal: Goal) {
+        let papers = self.seat.papers();
+        self.breakpoints.replace(papers.breakpoints.get());
+        self.watches.replace(papers.watches.get());
+        self.goal = goal;
+        match goal.purpose {
+            Purpose::Search => KEEPS_DEAD_VALUES.store(false, Relaxed),
+            Purpose::Call => {
+                self.halt = None;
+                self.switch_to(self.index_of(goal.only).unwrap_or(self.current));
+            }
+            _ => {}
+        }
+    }
+
+    /// Sets up the child of a fork, and returns its first order.
+    fn settle_at(&mut self, desk: usize) -> Order {
+        confine::die_with_tracer();
+        self.seat = Seat::take(desk);
+        self.watches.forget_shadow();
+        self.occupy_core();
+        self.seat.papers().order
+    }
+
+    /// Runs `work` while the processor holds the registers of `thread`.
+    fn visit(&mut self, thread: ThreadId, work: impl FnOnce(&mut Machine, &mut Seat)) {
+        let current = self.current;
+        self.switch_to(self.index_of(thread).unwrap_or(current));
+        work(&mut self.threads[self.current].machine, &mut self.seat);
+        self.switch_to(current);
+    }
+
+    fn list_files(&mut self, skip: usize) {
+        let mappings = MAPPINGS.lock();
+        let files = mappings.within(Span::new(0, USER_END)).filter_map(|mapping| match mapping.backing {
+            Backing::File(Some(source)) => Some(FileView { span: mapping.span, file: source.file, offset: source.offset }),
+            _ => None,
+        });
+        self.seat.papers().files.set(files.skip(skip));
+    }
+}

@@ -1,0 +1,56 @@
+//! Serves a replay of one process to gdb.
+//!
+//! From the bottom up: `pool` has the copies of the process, `navigator` gets one of them to any moment, `session`
+//! gives gdb's commands their meaning, and `gdb` speaks its protocol. `program` finds what gdb asks about the program.
+
+mod choice;
+mod gdb;
+mod logs;
+mod navigator;
+mod pool;
+mod program;
+mod session;
+mod snapshots;
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use ditto_format::cpu;
+use ditto_format::shared::Settings;
+
+use crate::error::Error;
+use crate::process::machine_settings;
+use crate::process::segment::Segment;
+use crate::replay::check_processor;
+use crate::replay::files::Files;
+use crate::trace::Trace;
+use logs::Logs;
+use navigator::Navigator;
+use pool::Pool;
+use session::Session;
+
+/// Who drives the replay.
+pub enum Frontend {
+    Gdb { program: OsString, arguments: Vec<OsString> },
+    /// Whoever connects to this port on loopback.
+    Port(u16),
+}
+
+pub struct DebugOptions {
+    /// As recorded. Without it, the process that failed.
+    pub pid: Option<u32>,
+    pub frontend: Frontend,
+}
+
+/// Returns gdb's exit status. Only one recording or replay may run at a time.
+pub fn debug(path: &Path, options: &DebugOptions) -> Result<u8, Error> {
+    let trace = Trace::open(path)?;
+    check_processor(&trace, cpu::query)?;
+    let mut logs = Logs::new(trace);
+    let lineage = choice::choose(&mut logs, options.pid)?;
+    let files = Files::new()?;
+    let settings = Settings { replaying: true, debugging: true, files: files.descriptor(), ..machine_settings() };
+    let segment = Segment::new(settings)?;
+    let navigator = Navigator::start(Pool::new(&segment, logs, files), &lineage)?;
+    gdb::serve(Session::new(navigator), &options.frontend)
+}
