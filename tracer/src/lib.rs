@@ -16,7 +16,7 @@ pub use debug::{DebugOptions, Frontend, debug};
 pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
 pub use record::{HuntEnd, HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
-pub use replay::replay;
+pub use replay::{StartAt, replay, replay_from};
 
 /// Tells the user something. A closed standard error is no reason to stop.
 fn say(message: impl std::fmt::Display) {

@@ -1,6 +1,7 @@
 //! Recording: runs the program for real, and logs everything that reaches it from outside.
 
 mod chaos;
+mod checkpoint;
 mod copy;
 mod descriptors;
 mod environment;
@@ -97,6 +98,7 @@ struct Recorder {
     stores: mirror::Stores,
     signals: signal::ThreadSignals,
     exit_duties: robust::ExitDuties,
+    call_state: checkpoint::CallState,
     /// Whether the tracer is attached to this thread.
     traced: bool,
     chaos: Option<alloc::boxed::Box<chaos::Chaos>>,
@@ -125,10 +127,12 @@ impl Recorder {
             stores,
             signals,
             exit_duties,
+            call_state: checkpoint::CallState::default(),
             traced: false,
             chaos: None,
             entry: None,
         };
+        recorder.join_checkpoints();
         recorder.order.await_seat();
         recorder.occupy_core();
         recorder.machine.set_thread_pointer(recorder.order.core(), recorder.machine.thread_pointer);
@@ -139,6 +143,7 @@ impl Recorder {
 
     #[inline]
     fn log(&mut self, entry: &Entry) {
+        checkpoint::observe(entry);
         self.order.log.push(entry);
     }
 
@@ -162,6 +167,15 @@ impl Recorder {
     /// Runs `wait` without a slot.
     #[inline]
     fn away<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
+        self.begin_rest();
+        let result = self.away_without_rest(wait);
+        self.end_rest();
+        result
+    }
+
+    /// The same for a wait during which no checkpoint may be taken.
+    #[inline]
+    fn away_without_rest<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
         self.show(activity::IN_CALL);
         self.order.leave();
         let result = self.timing(wait);
@@ -214,6 +228,7 @@ impl Recorder {
         } else {
             self.give_way(Courtesy::AfterSlice);
         }
+        self.rest_if_wanted();
         if CHECKED.load(Relaxed) && !needs_checks() {
             // Stopping the world makes this thread follow those that have ended.
             self.alone(|_| {
@@ -332,6 +347,7 @@ impl Driver for Recorder {
     }
 
     fn system_call(&mut self, next: Next) {
+        self.before_call(next);
         self.make_system_call(next);
     }
 

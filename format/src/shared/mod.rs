@@ -3,6 +3,7 @@
 //! It is a System V segment, so it takes none of the program's descriptors and outlives any process that is killed.
 //! All zeros is a valid state. These structures never reach a trace: tracer and engine come from one build.
 
+pub mod checkpoint;
 pub mod debug;
 pub mod hunt;
 mod queue;
@@ -82,6 +83,7 @@ pub struct Shared {
     pub ending: AtomicBool,
     failure_length: AtomicU32,
     failure: [AtomicU8; Text::CAPACITY],
+    pub checkpoints: checkpoint::Board,
     pub hunt: hunt::Hunt,
     records: [ThreadRecord; MAX_THREADS],
     buffers: [queue::Buffers; MAX_THREADS],
@@ -95,6 +97,11 @@ const _: () = assert!(size_of::<Shared>() as u64 <= layout::SHARED.end - layout:
 impl Shared {
     pub fn new_thread_id(&self) -> ThreadId {
         ThreadId(self.last_thread.fetch_add(1, Relaxed) + 1)
+    }
+
+    /// The highest id given out so far.
+    pub fn last_thread(&self) -> ThreadId {
+        ThreadId(self.last_thread.load(SeqCst))
     }
 
     /// Makes ids and output count on from `thread`, for another run. No thread may be running.

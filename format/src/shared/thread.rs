@@ -98,7 +98,7 @@ pub enum Birth {
     Resumed,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Identity {
     pub thread: ThreadId,
@@ -173,6 +173,7 @@ pub struct BootMapping {
     pub span: Span,
     pub protection: u8,
     pub from_file: bool,
+    pub source: Option<FileOffset>,
 }
 
 /// The state in which the kernel left a program that is to be recorded.

@@ -1,5 +1,6 @@
 //! Supervises a recording: brings the engine into each new program, serves its requests, and writes the trace.
 
+mod checkpoint;
 mod ending;
 mod exec;
 mod executable;
@@ -32,6 +33,7 @@ use crate::process::tracee::{self, Death, Event, Poll, Stopped};
 use crate::process::wakeups::Wakeups;
 use crate::process::{launch, loader, machine_settings};
 use crate::trace::{Checkpoint, Header, Outcome, TraceWriter};
+use checkpoint::Checkpoints;
 use ending::Ending;
 use exec::NewProgram;
 pub use hunt::{HuntEnd, HuntOptions, Run, Strategy, Verdict, hunt};
@@ -59,6 +61,10 @@ pub struct RecordOptions {
     pub omits_report: bool,
     /// Run one thread at a time, under the schedule that this seed gives.
     pub chaos: Option<u64>,
+    /// How long the program runs between two checkpoints.
+    pub checkpoint_every: Option<Duration>,
+    /// Keep only this many checkpoints, and the log since the oldest of them.
+    pub keep_last: Option<usize>,
 }
 
 /// Runs the program and everything it starts, and writes the trace. Only one recording or replay may run at a time.
@@ -74,7 +80,9 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
     let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
     let mut recording = Recording::new(&segment, options, TraceWriter::deferred(&options.output))?;
     recording.open_trace()?;
-    match launch::launch(&options.command, &wakeups, None) {
+    let bounded = options.keep_last.map_or(Ok(()), |count| recording.writer.keep_last(count)).map_err(Error::from);
+    recording.checkpoints = Checkpoints::new(options, &segment);
+    match bounded.and_then(|()| launch::launch(&options.command, &wakeups, None)) {
         Ok(root) => recording.ending = Ending::new(root, options.timeout).relenting(),
         Err(error) => {
             recording.writer.discard();
@@ -131,6 +139,7 @@ struct Recording<'a> {
     features: u64,
     has_run: bool,
     findings: watch::Findings,
+    checkpoints: Option<Checkpoints>,
 }
 
 impl<'a> Recording<'a> {
@@ -150,6 +159,7 @@ impl<'a> Recording<'a> {
             features: 0,
             has_run: false,
             findings: Default::default(),
+            checkpoints: None,
         })
     }
 
@@ -193,6 +203,7 @@ impl<'a> Recording<'a> {
             }
             let soon = self.ending.attend(wakeups, self.segment, &self.logs);
             let soon = self.watch(flush).or(soon);
+            let soon = soon.into_iter().chain(self.attend_to_checkpoints()).min();
             wakeups.wait(soon.unwrap_or(next_flush).min(next_flush).saturating_duration_since(Instant::now()));
         }
     }
