@@ -216,6 +216,9 @@ impl<'a> Recording<'a> {
             Event::Ended { tid, death } => {
                 self.note_server_death(tid);
                 self.close_process(tid, None);
+                if let Death::Exited(status @ 1..) = death {
+                    self.writer.failed_process(tid, status);
+                }
                 self.ending.note_death(
                     tid,
                     match death {

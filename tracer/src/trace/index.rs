@@ -92,6 +92,7 @@ pub(super) struct Index {
     pub checkpoints: BTreeMap<ThreadId, CheckpointIndex>,
     pub cuts: Cuts,
     pub features: Vec<String>,
+    pub failed_processes: Vec<(u32, u8)>,
     pub standings: Vec<Standing>,
     pub end: Option<(Outcome, Duration)>,
     open_files: BTreeMap<FileId, Pieces>,
@@ -168,6 +169,10 @@ impl Index {
                 let count = self.features.len() + names.len();
                 Flaw::check_limit("the number of features", count as u64, limits::FEATURES as u64)?;
                 self.features.extend(names);
+            }
+            Record::FailedProcess { pid, status } => {
+                check_count(self.failed_processes.len())?;
+                self.failed_processes.push((pid, status));
             }
             Record::Standing(standing) => {
                 check_count(self.standings.len())?;

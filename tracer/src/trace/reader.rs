@@ -119,6 +119,11 @@ impl Trace {
         &self.index.standings
     }
 
+    /// The pid and status of each process that exited with another status than 0, in the order of their ends.
+    pub fn failed_processes(&self) -> &[(u32, u8)] {
+        &self.index.failed_processes
+    }
+
     /// The executable that `thread` is the first thread of, if it is.
     pub fn program(&self, thread: ThreadId) -> Option<&Path> {
         self.index.checkpoints.get(&thread).map(|checkpoint| &*checkpoint.program)

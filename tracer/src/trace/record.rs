@@ -26,6 +26,7 @@ const FILE: u64 = 16;
 const FEATURES: u64 = 18;
 const END: u64 = 20;
 const STANDING: u64 = 21;
+const FAILED_PROCESS: u64 = 61;
 
 /// `Log` and the two kinds of piece own data. `Checkpoint` and `File` follow their pieces and so vouch for them.
 #[derive(Debug)]
@@ -41,6 +42,7 @@ pub enum Record {
     Cut(CutRecord),
     Features(Vec<String>),
     Standing(Box<Standing>),
+    FailedProcess { pid: u32, status: u8 },
     End { outcome: Outcome, duration: Duration },
 }
 
@@ -141,6 +143,10 @@ impl Record {
                 }
                 FEATURES
             }
+            Self::FailedProcess { pid, status } => {
+                fields.number(*pid).number(*status);
+                FAILED_PROCESS
+            }
             Self::Standing(standing) => {
                 standing.encode(fields);
                 STANDING
@@ -202,6 +208,7 @@ impl Record {
             }
             FEATURES => Self::Features(fields.list("the number of features", limits::FEATURES, FieldReader::name)?),
             END => Self::End { outcome: outcome(fields)?, duration: Duration::from_nanos(fields.number()?) },
+            FAILED_PROCESS => Self::FailedProcess { pid: fields.number()?, status: fields.number()? },
             STANDING => return Ok(Standing::decode(fields)?.map(Box::new).map(Self::Standing)),
             _ if CutRecord::KINDS.contains(&kind) => Self::Cut(CutRecord::decode(kind, fields)?),
             _ if kind % 2 == 1 => return Ok(None),

@@ -128,6 +128,10 @@ impl TraceWriter {
         self.queue.push(Job::Record(Record::Standing(Box::new(standing))), bytes);
     }
 
+    pub fn failed_process(&mut self, pid: u32, status: u8) {
+        self.queue.push(Job::Record(Record::FailedProcess { pid, status }), 0);
+    }
+
     /// Adds to the processor features that the run has used. Names are printable ASCII.
     pub fn features(&mut self, mut names: Vec<String>) {
         names.retain(|name| self.features.insert(name.clone()));

@@ -141,6 +141,7 @@ impl Sieve<'_> {
                 return false;
             }
             Record::Cut(CutRecord::Cut { .. }) => false,
+            Record::FailedProcess { .. } => false,
             Record::ThreadEnd(_) | Record::CheckpointPiece(_) | Record::Checkpoint { .. } => false,
             Record::FilePiece(file) | Record::File { file, .. } => self.trim.files.contains(&file),
             _ => true,
