@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
-use ditto_tracer::{DebugOptions, Frontend};
+use ditto_tracer::{DebugOptions, Frontend, StartAt};
 
 use crate::error::Error;
 
@@ -30,6 +30,10 @@ pub struct Arguments {
     #[arg(long)]
     pid: Option<u32>,
 
+    /// Start at this checkpoint, as `ditto info` numbers them [default: the oldest]
+    #[arg(long, value_name = "N|last", value_parser = crate::replay::checkpoint)]
+    from: Option<StartAt>,
+
     /// Serve an IDE on this port of 127.0.0.1 instead of starting gdb; 0 picks a free one
     #[arg(long, value_name = "PORT", conflicts_with_all = ["gdb", "gdb_arguments"])]
     listen: Option<u16>,
@@ -48,7 +52,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<u8, Error> {
-    let Arguments { pid, listen, gdb, trace, gdb_arguments } = arguments;
+    let Arguments { pid, from, listen, gdb, trace, gdb_arguments } = arguments;
     let frontend = listen.map_or(Frontend::Gdb { program: gdb, arguments: gdb_arguments }, Frontend::Port);
-    Ok(ditto_tracer::debug(&trace, &DebugOptions { pid, frontend })?)
+    Ok(ditto_tracer::debug(&trace, &DebugOptions { pid, from: from.unwrap_or_default(), frontend })?)
 }

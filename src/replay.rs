@@ -34,7 +34,7 @@ pub fn run(arguments: &Arguments) -> Result<u8, Error> {
     Ok(ditto_tracer::replay_from(&arguments.trace, arguments.from.unwrap_or_default())?.exit_status())
 }
 
-fn checkpoint(text: &str) -> Result<StartAt, &'static str> {
+pub fn checkpoint(text: &str) -> Result<StartAt, &'static str> {
     match text {
         "last" => Ok(StartAt::Last),
         _ => text.parse().map(StartAt::Number).map_err(|_| "write a checkpoint's number, or `last`"),

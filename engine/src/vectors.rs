@@ -207,7 +207,9 @@ impl Parked {
     #[inline]
     pub fn save(&mut self) {
         // SAFETY: as in `Vectors::capture`.
-        unsafe { asm!("xsave64 [{}]", in(reg) &mut self.0, in("eax") available() as u32, in("edx") 0, options(nostack)) };
+        unsafe {
+            asm!("xsave64 [{}]", in(reg) &mut self.0, in("eax") available() as u32, in("edx") 0, options(nostack))
+        };
     }
 
     #[inline]

@@ -57,7 +57,11 @@ impl Debugger {
                     self.diverge(format_args!("its memory at {address} cannot take what the recording read into it"));
                 }
             }
-            Entry::Map { .. } | Entry::Unmap(_) | Entry::Protect { .. } | Entry::Remap { .. } | Entry::Advise { .. } => {
+            Entry::Map { .. }
+            | Entry::Unmap(_)
+            | Entry::Protect { .. }
+            | Entry::Remap { .. }
+            | Entry::Advise { .. } => {
                 self.change_memory(entry);
             }
             Entry::Capture(span) => {
@@ -74,7 +78,9 @@ impl Debugger {
                 (thread.signal, thread.after_call, thread.repeating) = Default::default();
             }
             Entry::Vectors(bytes) => Vectors::from_bytes(bytes).install(&mut thread.machine),
-            Entry::ThreadPointer(address) if address < USER_END => thread.machine.set_thread_pointer(self.core, address),
+            Entry::ThreadPointer(address) if address < USER_END => {
+                thread.machine.set_thread_pointer(self.core, address)
+            }
             Entry::Spawn(child) => self.conceive(child).into_iter().for_each(|thread| self.add_thread(thread)),
             Entry::Fork(_) => {}
             _ => self.diverge(format_args!("its log has an entry out of place")),
@@ -87,7 +93,8 @@ impl Debugger {
         }
         let mut offset = 0;
         if let Entry::Map { source: Some(source), .. } = entry {
-            let Order::File { offset: found, is_missing: false } = self.seat.reply(Reply::WantsFile(source.file)) else {
+            let Order::File { offset: found, is_missing: false } = self.seat.reply(Reply::WantsFile(source.file))
+            else {
                 self.halt = Some(Stop::Stuck(Text::new(format_args!("a file that the program maps is missing"))));
                 return;
             };
@@ -107,16 +114,18 @@ impl Debugger {
             return None;
         };
         let machine = self.thread().machine.child(child.stack, child.thread_pointer, next);
-        let log = Log::open(child.thread, false, &mut self.seat);
+        let log = Log::open(child.thread, 0, &mut self.seat);
         let mut thread = Thread::new(child.thread, machine, log, &mut self.seat);
         thread.name = self.thread().name;
         Some(thread)
     }
 
     fn emit(&mut self, stream: Stream, length: usize, checksum: u32, serial: u64) {
-        self.schedule.next_output = serial.saturating_add(1);
+        // An output before the one that is due was written before the checkpoint at which the replay starts.
+        let is_new = serial >= self.schedule.next_output && self.now >= self.goal.shown;
+        self.schedule.next_output = self.schedule.next_output.max(serial.saturating_add(1));
         match self.thread().output.get(..length).filter(|bytes| crate::checksum(bytes) == checksum) {
-            Some(bytes) if self.now >= self.goal.shown && self.goal.purpose != Purpose::Descend => show(stream, bytes),
+            Some(bytes) if is_new && self.goal.purpose != Purpose::Descend => show(stream, bytes),
             Some(_) => {}
             None => self.diverge(format_args!("its output differs from the recording's")),
         }

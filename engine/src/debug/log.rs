@@ -7,8 +7,8 @@
 use alloc::vec::Vec;
 
 use ditto_format::ThreadId;
-use ditto_format::log::{Decoder, Entry};
-use ditto_format::shared::debug::{Order, Reply};
+use ditto_format::log::{Decoder, Entry, History};
+use ditto_format::shared::debug::{Order, PRELUDE, Reply};
 
 use super::desk::Seat;
 use crate::host::tracer;
@@ -25,17 +25,18 @@ pub struct Log {
 }
 
 impl Log {
-    /// Starts at the thread's checkpoint, or else after it.
-    pub fn open(thread: ThreadId, with_checkpoint: bool, seat: &mut Seat) -> Self {
-        let (decoder, next_piece) = (Decoder::default(), usize::from(!with_checkpoint));
+    /// `next_piece` is `PRELUDE` or 0.
+    pub fn open(thread: ThreadId, next_piece: usize, seat: &mut Seat) -> Self {
+        let decoder = Decoder::default();
         let mut log = Self { thread, decoder, next_piece, bytes: Vec::new(), used: 0, ahead: None };
         log.advance(seat);
         log
     }
 
-    /// Forgets the entries so far, because a checkpoint has ended and the log is encoded apart from it.
-    pub fn restart(&mut self) {
-        self.decoder = Decoder::default();
+    /// Goes from the end of the prelude to the log, whose encoder had this history.
+    pub fn begin(&mut self, history: History, seat: &mut Seat) {
+        (self.decoder, self.next_piece, self.used) = (Decoder::resuming(history), 0, self.bytes.len());
+        self.advance(seat);
     }
 
     #[inline]
@@ -67,6 +68,6 @@ impl Log {
                 break;
             }
         }
-        self.next_piece += 1;
+        self.next_piece += usize::from(self.next_piece != PRELUDE);
     }
 }

@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use ditto_format::ThreadId;
 use ditto_format::layout::USER_END;
 use ditto_format::log::{Entry, Span};
-use ditto_format::shared::debug::{FileView, Goal, Order, Purpose, Reply, Stop};
+use ditto_format::shared::debug::{FileView, Goal, Order, PRELUDE, Purpose, Reply, Stop};
 use linux_raw_sys::general as linux;
 
 use super::desk::Seat;
@@ -18,7 +18,7 @@ use crate::host::inbox::{FAULTS, Inbox, bit};
 use crate::host::signals::{self, Action};
 use crate::host::tracer::{self, shared};
 use crate::host::{sys, thread};
-use crate::machine::Machine;
+use crate::machine::{Machine, Next};
 use crate::mappings::{Backing, MAPPINGS};
 use crate::replay::confine;
 use crate::run;
@@ -50,7 +50,7 @@ pub fn start(inbox: &'static Inbox) -> ! {
     let Order::Run(goal) = seat.papers().order else { unreachable!("the first order is to descend") };
     let mut lineage: Vec<_> = seat.papers().lineage.get().iter().rev().copied().collect();
     let first = lineage.pop().expect("a lineage starts with a program");
-    let log = Log::open(first, true, &mut seat);
+    let log = Log::open(first, PRELUDE, &mut seat);
     let threads = Vec::from([Thread::new(first, Machine::default(), log, &mut seat)]);
     let (schedule, breakpoints, watches, forks, names) = Default::default();
     let mut debugger = Debugger {
@@ -87,19 +87,38 @@ impl Debugger {
         self.core.restore_patience();
     }
 
+    /// Sets up the memory and every thread, given the first with its prelude open.
     fn restore_checkpoint(&mut self) {
+        self.schedule.next_output = shared().checkpoints.first_output.load(Relaxed);
         while self.halt.is_none() {
             let thread = &mut self.threads[self.current];
             match thread.log.ahead {
-                Some((_, Entry::Start)) => {
-                    thread.log.restart();
-                    return thread.log.advance(&mut self.seat);
+                Some((_, Entry::Start)) => {}
+                Some((_, entry)) => {
+                    self.bring_about(entry);
+                    self.threads[self.current].log.advance(&mut self.seat);
+                    continue;
                 }
-                Some((_, entry)) => self.bring_about(entry),
                 None => tracer::fail(format_args!("the checkpoint of thread {} has no end", thread.id)),
             }
-            self.threads[self.current].log.advance(&mut self.seat);
+            let bookmark = self.seat.papers().bookmark.clone();
+            (thread.machine.position, thread.entries) = (bookmark.position.0, bookmark.entries);
+            thread.after_call = thread.facts.is_resumed.then_some(Next { pc: bookmark.after_call, code: None });
+            thread.log.begin(bookmark.history, &mut self.seat);
+            let sibling = thread.facts.sibling;
+            if sibling == ThreadId::default() {
+                break;
+            }
+            self.add_thread_from_checkpoint(sibling);
         }
+        self.switch_to(0);
+        self.counted = self.thread().machine.position;
+    }
+
+    fn add_thread_from_checkpoint(&mut self, id: ThreadId) {
+        let thread = Thread::new(id, Machine::default(), Log::open(id, PRELUDE, &mut self.seat), &mut self.seat);
+        self.add_thread(thread);
+        self.switch_to(self.index_of(id).expect("it has just been added"));
     }
 
     /// Says why the run has stopped, and follows orders until one is to run again.
@@ -175,7 +194,9 @@ impl Debugger {
     fn list_files(&mut self, skip: usize) {
         let mappings = MAPPINGS.lock();
         let files = mappings.within(Span::new(0, USER_END)).filter_map(|mapping| match mapping.backing {
-            Backing::File(Some(source)) => Some(FileView { span: mapping.span, file: source.file, offset: source.offset }),
+            Backing::File(Some(source)) => {
+                Some(FileView { span: mapping.span, file: source.file, offset: source.offset })
+            }
             _ => None,
         });
         self.seat.papers().files.set(files.skip(skip));

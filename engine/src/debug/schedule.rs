@@ -14,6 +14,7 @@ use linux_raw_sys::general as linux;
 
 use super::Debugger;
 use super::thread::Thread;
+use crate::replay::resume::is_from_before;
 
 /// About a millisecond, which is also how soon a run notices that it should pause.
 pub const QUANTUM: u64 = 1 << 21;
@@ -112,7 +113,7 @@ impl Debugger {
         match self.index_of(edge.thread).map(|index| (index, &self.threads[index])) {
             Some((_, peer)) if peer.clock() >= edge.clock.0 || peer.is_finished && peer.facts.whole => Readiness::Ready,
             Some((index, _)) => Readiness::Waits(index),
-            None if self.schedule.exited.contains(&edge.thread) => Readiness::Ready,
+            None if self.schedule.exited.contains(&edge.thread) || is_from_before(edge.thread) => Readiness::Ready,
             None => Readiness::Unready,
         }
     }

@@ -43,7 +43,8 @@ fn locations(span: Span) -> (u64, u64) {
 /// The rights that `watch` takes from `location`.
 fn denied(watch: &Watch, location: u64) -> u8 {
     let (first, count) = locations(watch.span);
-    let (behind, ahead) = (location.wrapping_sub(first) % LOCATIONS as u64, first.wrapping_sub(location) % LOCATIONS as u64);
+    let (behind, ahead) =
+        (location.wrapping_sub(first) % LOCATIONS as u64, first.wrapping_sub(location) % LOCATIONS as u64);
     let runs = RUNS.iter().enumerate().filter(|&(_, &run)| behind < count || ahead < run);
     let bits = runs.fold(0, |bits, (bit, _)| bits | 0x11 << bit);
     // The right to write also covers reads.

@@ -6,7 +6,7 @@ mod apply;
 pub mod confine;
 mod progress;
 mod reader;
-mod resume;
+pub mod resume;
 mod spawn;
 
 use alloc::vec::Vec;

@@ -12,6 +12,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use super::Text;
+use super::checkpoint::Bookmark;
 use crate::log::{Registers, Span};
 use crate::{FileId, ThreadId};
 
@@ -19,8 +20,8 @@ use crate::{FileId, ThreadId};
 pub const DESKS: usize = 96;
 pub const MAX_BREAKPOINTS: usize = 16384;
 pub const MAX_WATCHES: usize = 64;
-/// The size of the vector registers, in the layout of `Entry::Vectors`.
-pub const VECTORS: usize = 2688;
+/// The number of every piece of what comes before a log: the entries that set up a thread, which end with `Start`.
+pub const PRELUDE: usize = usize::MAX;
 /// The most threads or mappings in one reply.
 const LISTED: usize = 256;
 
@@ -155,6 +156,10 @@ pub struct Facts {
     /// It is the child of a `vfork`, which leaves the process when its log ends.
     pub is_visitor: bool,
     pub tid: u32,
+    /// It starts in the middle of its log, at `Papers::bookmark`.
+    pub is_resumed: bool,
+    /// The next such thread of the process, or zero.
+    pub sibling: ThreadId,
 }
 
 #[derive(Clone, Copy)]
@@ -188,7 +193,6 @@ pub enum Reply {
     Number(i64),
     Stopped { stop: Stop, moment: Moment, thread: ThreadId },
     WantsFacts(ThreadId),
-    /// Piece 0 is the thread's checkpoint if it has one, and empty otherwise.
     WantsLog { thread: ThreadId, piece: usize, offset: usize },
     WantsFile(FileId),
 }
@@ -232,8 +236,10 @@ pub struct Papers {
     pub watches: List<Watch, MAX_WATCHES>,
     /// For `Order::Run`, in rising order.
     pub breakpoints: List<u64, MAX_BREAKPOINTS>,
-    /// For `Purpose::Descend`: the first thread of a program, and then that of each forked process to follow.
+    /// For `Purpose::Descend`: the first thread of a checkpoint, and then that of each forked process to follow.
     pub lineage: List<ThreadId, 1024>,
+    /// For `Order::Facts`.
+    pub bookmark: Bookmark,
     pub threads: List<ThreadView, LISTED>,
     pub files: List<FileView, LISTED>,
     pub bytes: List<u8, { super::BUFFER }>,

@@ -14,6 +14,7 @@ mod snapshots;
 
 use std::ffi::OsString;
 use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
 
 use ditto_format::cpu;
 use ditto_format::shared::Settings;
@@ -21,8 +22,8 @@ use ditto_format::shared::Settings;
 use crate::error::Error;
 use crate::process::machine_settings;
 use crate::process::segment::Segment;
-use crate::replay::check_processor;
 use crate::replay::files::Files;
+use crate::replay::{StartAt, check_processor};
 use crate::trace::Trace;
 use logs::Logs;
 use navigator::Navigator;
@@ -31,7 +32,10 @@ use session::Session;
 
 /// Who drives the replay.
 pub enum Frontend {
-    Gdb { program: OsString, arguments: Vec<OsString> },
+    Gdb {
+        program: OsString,
+        arguments: Vec<OsString>,
+    },
     /// Whoever connects to this port on loopback.
     Port(u16),
 }
@@ -39,18 +43,27 @@ pub enum Frontend {
 pub struct DebugOptions {
     /// As recorded. Without it, the process that failed.
     pub pid: Option<u32>,
+    pub from: StartAt,
     pub frontend: Frontend,
 }
 
 /// Returns gdb's exit status. Only one recording or replay may run at a time.
 pub fn debug(path: &Path, options: &DebugOptions) -> Result<u8, Error> {
-    let trace = Trace::open(path)?;
+    let mut trace = Trace::open(path)?;
     check_processor(&trace, cpu::query)?;
-    let mut logs = Logs::new(trace);
-    let lineage = choice::choose(&mut logs, options.pid)?;
+    let number = options.from.resolve(&trace)?;
+    let mut cut = trace.cut(number)?.unwrap_or_default();
+    if number > 0 {
+        crate::say(format_args!("the replay starts at checkpoint {number}"));
+    }
+    let lineage = choice::choose(&trace, &cut, options.pid)?;
+    let resumed = cut.processes.drain(..).find(|process| process.threads[0].thread == lineage[0]);
+    let logs = Logs::new(trace, resumed.unwrap_or_default());
     let files = Files::new()?;
     let settings = Settings { replaying: true, debugging: true, files: files.descriptor(), ..machine_settings() };
     let segment = Segment::new(settings)?;
+    segment.checkpoints.last_thread.store(cut.last_thread.0, SeqCst);
+    segment.checkpoints.first_output.store(cut.first_output, SeqCst);
     let navigator = Navigator::start(Pool::new(&segment, logs, files), &lineage)?;
     gdb::serve(Session::new(navigator), &options.frontend)
 }

@@ -8,6 +8,7 @@ use ditto_format::ThreadId;
 use ditto_format::shared::debug::{Goal, Hit, Moment, NEVER, Order, Purpose, Reply, Stop, Watch};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use super::logs::lacks;
 use super::pool::{PATIENCE, Pool, Process};
 use super::snapshots::Snapshots;
 use crate::error::Error;
@@ -75,7 +76,7 @@ impl<'a> Navigator<'a> {
             Stop::Arrived => {}
             Stop::Stuck(reason) => return Err(Error::Debugger(String::from_utf8_lossy(reason.bytes()).into())),
             Stop::Paused => return Err(Error::Debugger("interrupted on the way to the process".into())),
-            _ => return Err(navigator.pool.logs.lacks("the fork that starts the process".into())),
+            _ => return Err(lacks(&navigator.pool.logs.trace, "the fork that starts the process")),
         }
         (navigator.here, navigator.snapshots) = (navigator.pool.fork(&first)?, Snapshots::new(first));
         Ok(navigator)

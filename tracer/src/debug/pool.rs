@@ -112,9 +112,12 @@ impl<'a> Pool<'a> {
             return self.check_health(process).map(|()| None);
         }
         let answer = match self.papers(process).reply {
-            Reply::WantsFacts(thread) => Order::Facts(self.logs.facts(thread)),
+            Reply::WantsFacts(thread) => {
+                self.papers(process).bookmark = self.logs.bookmark(thread);
+                Order::Facts(self.logs.facts(thread))
+            }
             Reply::WantsLog { thread, piece, offset } => {
-                let rest = self.logs.piece(thread, piece)?.get(offset..).unwrap_or_default();
+                let rest = self.logs.piece(thread, piece, offset)?;
                 let (part, is_rest) = (rest[..rest.len().min(BUFFER)].to_vec(), rest.len() <= BUFFER);
                 self.papers(process).bytes.copy_from(&part);
                 Order::Log { is_rest }
@@ -154,7 +157,9 @@ impl<'a> Pool<'a> {
         let desk = self.free_desk();
         self.segment.desks[desk].hand_to(Side::Tracer);
         self.segment.desks[desk].pause.store(false, Relaxed);
-        let Reply::Number(result) = self.ask(process, Order::Fork { desk })? else { unreachable!("a fork has a result") };
+        let Reply::Number(result) = self.ask(process, Order::Fork { desk })? else {
+            unreachable!("a fork has a result")
+        };
         let pid = u32::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result as i32));
         let pid = pid.to("take a snapshot of the replay")?;
         self.occupants[desk] = Occupant::Live(Pid::from_raw(pid as i32));

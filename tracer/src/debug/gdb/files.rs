@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use gdbstub::common::Pid;
+use gdbstub::target::TargetResult;
 use gdbstub::target::ext::auxv::Auxv;
 use gdbstub::target::ext::exec_file::ExecFile;
 use gdbstub::target::ext::host_io::{
@@ -14,7 +15,6 @@ use gdbstub::target::ext::host_io::{
     HostIoOpenFlags, HostIoOpenMode, HostIoOpenOps, HostIoPread, HostIoPreadOps, HostIoResult, HostIoSetfs,
     HostIoSetfsOps, HostIoStat,
 };
-use gdbstub::target::TargetResult;
 
 use super::target::Target;
 

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use ditto_format::log::Registers;
-use ditto_format::shared::debug::VECTORS;
+use ditto_format::shared::checkpoint::VECTORS;
 
 pub enum Amd64 {}
 
@@ -146,7 +146,8 @@ fn types(feature: &str) -> String {
             format!(r#"<flags id="i386_eflags" size="4">{}</flags>"#, each(&mut FLAGS.iter().map(field)))
         }
         "sse" | "avx512" => {
-            let vector = |(id, kind, count): &(&str, &str, u8)| format!(r#"<vector id="{id}" type="{kind}" count="{count}"/>"#);
+            let vector =
+                |(id, kind, count): &(&str, &str, u8)| format!(r#"<vector id="{id}" type="{kind}" count="{count}"/>"#);
             let field = |(id, ..): &(&str, &str, u8)| format!(r#"<field name="{id}" type="{id}"/>"#);
             format!(
                 r#"{}<union id="vec128">{}<field name="uint128" type="uint128"/></union>"#,
@@ -187,7 +188,9 @@ impl Layout {
                 Source::ThreadPointer => bytes.extend(state.thread_pointer.to_le_bytes()),
                 Source::Constant(value) => bytes.extend(value.to_le_bytes()),
                 Source::Area(offset, size) => bytes.extend(&state.vectors[offset..][..size]),
-                Source::Tags => bytes.extend((0..8).filter(is_empty).map(|n| 3_u64 << (2 * n)).sum::<u64>().to_le_bytes()),
+                Source::Tags => {
+                    bytes.extend((0..8).filter(is_empty).map(|n| 3_u64 << (2 * n)).sum::<u64>().to_le_bytes())
+                }
             }
             bytes.resize(end, 0);
         }
@@ -208,7 +211,9 @@ impl Layout {
                 Source::ThreadPointer => state.thread_pointer = value,
                 Source::Constant(_) => {}
                 Source::Area(offset, size) => state.vectors[offset..][..size].copy_from_slice(&own[..size]),
-                Source::Tags => state.vectors[X87_IN_USE] = (0..8).map(|n| u8::from(value >> (2 * n) & 3 != 3) << n).sum(),
+                Source::Tags => {
+                    state.vectors[X87_IN_USE] = (0..8).map(|n| u8::from(value >> (2 * n) & 3 != 3) << n).sum()
+                }
             }
         }
         state.vectors[COMPONENTS] = u8::MAX;

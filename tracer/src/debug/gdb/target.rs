@@ -34,8 +34,8 @@ use crate::error::Error;
 
 /// gdb's numbers for the signals of Linux, from 1 to 33.
 const SIGNALS: [u8; 33] = [
-    1, 2, 3, 4, 5, 6, 10, 8, 9, 30, 11, 31, 13, 14, 15, 143, 20, 19, 17, 18, 21, 22, 16, 24, 25, 26, 27, 28, 23, 32, 12,
-    77, 45,
+    1, 2, 3, 4, 5, 6, 10, 8, 9, 30, 11, 31, 13, 14, 15, 143, 20, 19, 17, 18, 21, 22, 16, 24, 25, 26, 27, 28, 23, 32,
+    12, 77, 45,
 ];
 
 fn gdb_signal(number: u8) -> Signal {
@@ -78,7 +78,19 @@ impl<'a> Target<'a> {
         let layout = Layout::new(session.trace().features().iter().any(|name| name.starts_with("avx512")));
         let first = session.navigator.here.thread;
         let (lone_tid, motion, named, stop, open_files, after_monitor) = Default::default();
-        Self { session, program, layout, stopped: first, focus: first, lone_tid, motion, named, stop, open_files, after_monitor }
+        Self {
+            session,
+            program,
+            layout,
+            stopped: first,
+            focus: first,
+            lone_tid,
+            motion,
+            named,
+            stop,
+            open_files,
+            after_monitor,
+        }
     }
 
     fn tid(&self, thread: ThreadId) -> Tid {
@@ -163,7 +175,13 @@ impl gdbstub::target::Target for Target<'_> {
 }
 
 impl TargetDescriptionXmlOverride for Target<'_> {
-    fn target_description_xml(&self, _: &[u8], offset: u64, length: usize, into: &mut [u8]) -> TargetResult<usize, Self> {
+    fn target_description_xml(
+        &self,
+        _: &[u8],
+        offset: u64,
+        length: usize,
+        into: &mut [u8],
+    ) -> TargetResult<usize, Self> {
         Ok(window(self.layout.description.as_bytes(), offset, length, into))
     }
 }

@@ -20,6 +20,7 @@ use goblin::elf::{Elf, ProgramHeader};
 
 pub use sysroot::Sysroot;
 
+use super::logs::lacks;
 use super::session::Session;
 use crate::error::Error;
 
@@ -121,7 +122,7 @@ impl Program {
         let mut ranked: Vec<_> = modules.into_iter().map(|module| (module.debug_slot(session), module)).collect();
         ranked.sort_by_key(|(slot, module)| (slot.is_none() && module.header.e_type != ET_EXEC, module.file));
         let Some((debug_slot, executable)) = ranked.into_iter().next() else {
-            return Err(session.navigator.pool.logs.lacks("the executable of the process".into()));
+            return Err(lacks(session.trace(), "the executable of the process"));
         };
         let mut sysroot = Sysroot::new(folder);
         let name = sysroot.provide(session.trace(), executable.file, Path::new(""))?;

@@ -79,7 +79,8 @@ impl Sysroot {
         let is_shim = recorded.as_os_str().as_bytes().starts_with(b"/memfd:ditto-shim");
         let names = [if is_shim { Path::new(SHIM) } else { wish }, &recorded];
         let is_free = |name: &&Path| is_plain(name) && self.provided.get(*name).is_none_or(|&other| other == file);
-        let name = names.into_iter().find(is_free).map_or_else(|| format!("/ditto-file-{}", file.0).into(), PathBuf::from);
+        let name =
+            names.into_iter().find(is_free).map_or_else(|| format!("/ditto-file-{}", file.0).into(), PathBuf::from);
         if self.provided.insert(name.clone(), file).is_some() {
             return Ok(name);
         }

@@ -34,7 +34,8 @@ impl Program {
         if links.first().is_none_or(|first| link == 0 || link == first.address) {
             // The executable's block ends just below the thread pointer.
             return Ok(self.executable.segment(PT_TLS).map(|block| {
-                let padding = block.p_vaddr.wrapping_add(block.p_memsz).wrapping_neg() & block.p_align.saturating_sub(1);
+                let padding =
+                    block.p_vaddr.wrapping_add(block.p_memsz).wrapping_neg() & block.p_align.saturating_sub(1);
                 thread_pointer.wrapping_sub(block.p_memsz.wrapping_add(padding))
             }));
         }
@@ -50,7 +51,8 @@ impl Program {
             None => count_blocks(session, &links, link)?,
         };
         let Some(table) = word(session, thread_pointer.wrapping_add(TABLE)) else { return Ok(None) };
-        let (length, row) = if links.iter().any(|link| is_glibc(&link)) { (table.wrapping_sub(16), 16) } else { (table, 8) };
+        let (length, row) =
+            if links.iter().any(|link| is_glibc(&link)) { (table.wrapping_sub(16), 16) } else { (table, 8) };
         let is_listed = word(session, length).is_some_and(|length| (1..=length).contains(&id));
         Ok(word(session, table.wrapping_add(id.wrapping_mul(row))).filter(|&block| is_listed && block as i64 > 0))
     }
@@ -60,7 +62,8 @@ impl Program {
         let file = fs::read(self.sysroot.find(&library.name)?).ok()?;
         let elf = Elf::parse(&file).ok()?;
         let exported = elf.dynsyms.iter().find(|symbol| elf.dynstrtab.get_at(symbol.st_name) == Some(name));
-        let symbol = exported.or_else(|| elf.syms.iter().find(|symbol| elf.strtab.get_at(symbol.st_name) == Some(name)))?;
+        let symbol =
+            exported.or_else(|| elf.syms.iter().find(|symbol| elf.strtab.get_at(symbol.st_name) == Some(name)))?;
         let offset = bytes(session, library.bias.wrapping_add(symbol.st_value).wrapping_add(8), 4);
         Some(u32::from_le_bytes(offset.try_into().ok()?).into())
     }
@@ -71,5 +74,6 @@ fn count_blocks(session: &mut Session, links: &[Link], last: u64) -> Result<u64,
     let files = session.mapped_files()?;
     let count = links.iter().position(|link| link.address == last).map_or(0, |index| index + 1);
     let firsts = links[..count].iter().filter_map(|link| files.iter().find(|view| Some(view.file) == link.file));
-    Ok(firsts.filter_map(|view| Module::at(session, view)).filter(|module| module.segment(PT_TLS).is_some()).count() as u64)
+    Ok(firsts.filter_map(|view| Module::at(session, view)).filter(|module| module.segment(PT_TLS).is_some()).count()
+        as u64)
 }

@@ -51,7 +51,8 @@ impl Session<'_> {
     /// Returns whether the bytes were written.
     pub fn write(&mut self, address: u64, bytes: &[u8]) -> Result<bool, Error> {
         let is_dittos = is_reserved(&(address..address.saturating_add(bytes.len() as u64)));
-        Ok(bytes.is_empty() || !is_dittos && self.copy()?.is_some() && self.memory()?.write_all_at(bytes, address).is_ok())
+        Ok(bytes.is_empty()
+            || !is_dittos && self.copy()?.is_some() && self.memory()?.write_all_at(bytes, address).is_ok())
     }
 
     pub fn write_registers(

@@ -40,7 +40,17 @@ impl<'a> Session<'a> {
     pub fn new(navigator: Navigator<'a>) -> Self {
         let (triggers, former_breakpoints, calls, passed_hit, unsearched, is_end_reported) = Default::default();
         let (threads, memory) = (None, None);
-        Self { navigator, triggers, former_breakpoints, calls, passed_hit, unsearched, is_end_reported, threads, memory }
+        Self {
+            navigator,
+            triggers,
+            former_breakpoints,
+            calls,
+            passed_hit,
+            unsearched,
+            is_end_reported,
+            threads,
+            memory,
+        }
     }
 
     /// Forgets what an earlier connection has set up.
@@ -115,7 +125,11 @@ impl<'a> Session<'a> {
         let pid = self.seen().pid;
         let file = match self.memory.take() {
             Some((known, file)) if known == pid => file,
-            _ => File::options().read(true).write(true).open(format!("/proc/{pid}/mem")).to("read the replay's memory")?,
+            _ => File::options()
+                .read(true)
+                .write(true)
+                .open(format!("/proc/{pid}/mem"))
+                .to("read the replay's memory")?,
         };
         Ok(&self.memory.insert((pid, file)).1)
     }
@@ -131,7 +145,9 @@ impl<'a> Session<'a> {
         let breakpoints = &mut self.triggers.breakpoints;
         match breakpoints.binary_search(&address) {
             // One place stays free for the breakpoint that a step starts from.
-            Ok(index) | Err(index) if set && breakpoints.len() < MAX_BREAKPOINTS - 1 => breakpoints.insert(index, address),
+            Ok(index) | Err(index) if set && breakpoints.len() < MAX_BREAKPOINTS - 1 => {
+                breakpoints.insert(index, address)
+            }
             Ok(index) if !set => _ = breakpoints.remove(index),
             _ => return false,
         }
