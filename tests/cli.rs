@@ -93,7 +93,7 @@ fn bad_usage_exits_125() {
 fn every_help_shows_examples() {
     let folder = tempdir().unwrap();
     assert!(printed(ditto(&folder, &["--help"])).contains("Examples:"));
-    for subcommand in ["record", "replay", "info", "doctor"] {
+    for subcommand in ["record", "replay", "debug", "info", "doctor"] {
         assert!(printed(ditto(&folder, &[subcommand, "--help"])).contains(&format!("Examples:\n  ditto {subcommand}")));
     }
 }
@@ -107,7 +107,7 @@ fn bad_files_are_named_with_their_cause() {
         fs::write(folder.path().join(name), content).unwrap();
     }
     fs::create_dir(folder.path().join("folder")).unwrap();
-    for subcommand in ["info", "replay"] {
+    for subcommand in ["info", "replay", "debug"] {
         for (name, cause) in [
             ("missing.dt", "No such file"),
             ("empty.dt", "is empty"),

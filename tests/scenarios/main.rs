@@ -2,6 +2,7 @@
 
 mod checkpoints;
 mod damage;
+mod debugger;
 mod divergence;
 #[path = "../harness/mod.rs"]
 pub mod harness;
@@ -24,6 +25,7 @@ fn main() -> ExitCode {
     let topics = [
         checkpoints::trials(),
         damage::trials(),
+        debugger::trials(),
         divergence::trials(),
         info::trials(),
         interruptions::trials(),

@@ -47,8 +47,9 @@ pub struct Navigator<'a> {
     /// How long `here` has run since it was last at a snapshot, and how long it may.
     unsaved: Duration,
     interval: Duration,
-    /// Work stops when there is something to read from this.
+    /// Work stops when there is something to read from this, or if gdb's interrupt has been read already.
     pub interrupter: Option<OwnedFd>,
+    pub has_read_interrupt: bool,
     /// A signal that has told ditto to end.
     quit: Option<i32>,
     /// Whether `SIGINT` is such a signal. Otherwise it is meant for gdb.
@@ -68,6 +69,7 @@ impl<'a> Navigator<'a> {
             unsaved: Duration::ZERO,
             interval: INTERVAL,
             interrupter: None,
+            has_read_interrupt: false,
             quit: None,
             owns_terminal: true,
         };
@@ -91,14 +93,16 @@ impl<'a> Navigator<'a> {
 
     fn is_interrupted(&mut self) -> bool {
         let is_readable = |line: &OwnedFd| poll(&mut [PollFd::new(line.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO);
-        self.quit_signal().is_some() || self.interrupter.as_ref().is_some_and(|line| is_readable(line) == Ok(1))
+        self.has_read_interrupt
+            || self.quit_signal().is_some()
+            || self.interrupter.as_ref().is_some_and(|line| is_readable(line) == Ok(1))
     }
 
     fn set_off(&mut self, process: &Process, goal: Goal, triggers: &Triggers) {
         let papers = self.pool.papers(process);
         papers.breakpoints.copy_from(&triggers.breakpoints);
         papers.watches.copy_from(&triggers.watches);
-        self.pool.set_pause(process, false);
+        self.pool.set_pause(process, self.has_read_interrupt && goal.purpose == Purpose::Stop);
         self.pool.send(process, Order::Run(Goal { shown: self.furthest, ..goal }));
     }
 

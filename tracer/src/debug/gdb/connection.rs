@@ -31,6 +31,10 @@ impl Incoming {
         payload(&self.0)
     }
 
+    pub fn is_interrupt(&self) -> bool {
+        self.0 == [3]
+    }
+
     pub fn for_stub(&self) -> Vec<u8> {
         match self.payload() {
             features if features.starts_with(b"qSupported") => frame(without_multiprocess(features).as_bytes()),

@@ -134,7 +134,9 @@ fn converse(target: &mut Target, mut socket: UnixStream) -> Result<bool, GdbStub
             continue;
         }
         let Ok(length @ 1..) = socket.read(&mut bytes) else { break };
-        for incoming in bytes[..length].iter().filter_map(|&byte| framer.push(byte)) {
+        let mut received = bytes[..length].iter().filter_map(|&byte| framer.push(byte)).peekable();
+        while let Some(incoming) = received.next() {
+            target.session.navigator.has_read_interrupt = received.peek().is_some_and(Incoming::is_interrupt);
             machine = deliver(machine, target, &incoming)?;
             if matches!(machine, Machine::Disconnected(_)) {
                 return Ok(true);
