@@ -11,7 +11,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::{Run, Shadow};
+use super::{Claim, Run, Shadow};
 
 const WINDOW: u32 = 96;
 
@@ -54,13 +54,18 @@ proptest! {
         let needed = |run: Run| if run.writes { Right::Write } else { Right::Read };
         let tolerated = |run: Run| if run.writes { Right::Nothing } else { Right::Read };
         for (run, grants, query) in changes {
-            if grants { shadow.grant(placed(run)) } else { shadow.revoke(placed(run)) }
+            match (grants, query.writes) {
+                (true, true) => shadow.grant(placed(run)),
+                (true, false) => shadow.grant(&Claim::of(placed(run))),
+                (false, true) => shadow.revoke(placed(run)),
+                (false, false) => shadow.revoke(&Claim::of(placed(run))),
+            }
             for right in &mut rights[run.first as usize..run.end() as usize] {
                 *right = if grants { needed(run).max(*right) } else { tolerated(run).min(*right) };
             }
 
             // The table has a word before its first location and one after its last.
-            let byte = |index: usize| shadow.0[index / 8].load(Relaxed).to_le_bytes()[index % 8];
+            let byte = |index: usize| shadow.words[index / 8].load(Relaxed).to_le_bytes()[index % 8];
             for offset in 0..WINDOW as usize + 16 {
                 let expected = offset.checked_sub(8).and_then(|at| rights.get(at..)).map_or(0, expected_byte);
                 prop_assert_eq!(byte(start as usize + offset), expected, "byte {}", offset);
@@ -68,7 +73,29 @@ proptest! {
             let missing = query.locations().find(|&location| rights[location as usize] < needed(query));
             prop_assert_eq!(shadow.first_missing(placed(query)), missing.map(|location| start + location));
             let conflicts = query.locations().any(|location| rights[location as usize] > tolerated(query));
-            prop_assert_eq!(shadow.conflicts_with(placed(query)), conflicts);
+            prop_assert_eq!(shadow.conflicts_with(&Claim::of(placed(query))), conflicts);
         }
+    }
+}
+
+#[test]
+fn a_page_s_byte_needs_all_of_it_and_the_start_of_the_next() {
+    // SAFETY: see the module's contract.
+    let shadow: Box<Shadow> = unsafe { Box::new_zeroed().assume_init() };
+    let rights = || shadow.pages[5].load(Relaxed) & 0x11;
+    let run = |first, count, writes| Run { first: 5 * 512 + first, count, writes };
+    let steps = [
+        (true, run(0, 512, false), 0),
+        (true, run(512, 8, true), 0),
+        (true, run(520, 1, false), 0x01),
+        (true, run(0, 511, true), 0x01),
+        (true, run(511, 1, true), 0x01),
+        (true, run(520, 1, true), 0x11),
+        (false, run(515, 1, false), 0x01),
+        (false, run(200, 1, true), 0),
+    ];
+    for (grants, run, expected) in steps {
+        if grants { shadow.grant(run) } else { shadow.revoke(run) }
+        assert_eq!(rights(), expected, "after {run:?}");
     }
 }
