@@ -48,7 +48,14 @@ struct Emitter<'a> {
     loop_head: u64,
 }
 
-pub fn fragment(out: &mut Output, encoder: &mut Encoder, steps: &[Step], checks: &[Check], options: Options, tier: Tier) {
+pub fn fragment(
+    out: &mut Output,
+    encoder: &mut Encoder,
+    steps: &[Step],
+    checks: &[Check],
+    options: Options,
+    tier: Tier,
+) {
     let profile = if let Tier::Counting(profile) = tier { Some(profile) } else { None };
     out.entry = out.hot.address();
     if steps[0].stops {
@@ -56,7 +63,8 @@ pub fn fragment(out: &mut Output, encoder: &mut Encoder, steps: &[Step], checks:
         let last = out.exits.len() - 1;
         out.exits[last].resume = out.hot.address() as u32;
     }
-    let mut emitter = Emitter { out, encoder, steps, checks, options, profile, held: Held::Nothing, ahead: 0, loop_head: 0 };
+    let mut emitter =
+        Emitter { out, encoder, steps, checks, options, profile, held: Held::Nothing, ahead: 0, loop_head: 0 };
     for (index, step) in steps.iter().enumerate() {
         match options.style {
             Style::Fast if options.checks && step.defies_inline_check() => return emitter.hand_over(index),
