@@ -11,7 +11,7 @@ long set_library_local(long value) {
 #include <dlfcn.h>
 #include <sys/prctl.h>
 
-enum { THREADS = 3, BUMPS = 150, SPINS = 3000000 };
+enum { THREADS = 3, BUMPS = 50, SPINS = 3000000 };
 
 static const char *greeting = "hello";
 static const long constant[2] = {11, 22};

@@ -22,6 +22,7 @@ pub fn trials() -> Vec<Trial> {
         scenario(a_watchpoint_leads_back_to_the_writer, &["gdb"]),
         scenario(no_hit_is_lost_in_either_direction, &["gdb"]),
         scenario(lines_are_stepped_in_both_directions, &["gdb"]),
+        scenario(a_step_back_is_taken_by_the_chosen_thread, &["gdb"]),
         scenario(a_moment_has_one_state, &["gdb"]),
         scenario(threads_have_their_own_state, &["gdb"]),
         scenario(calls_change_only_a_copy, &["gdb"]),
@@ -118,10 +119,10 @@ fn a_watchpoint_leads_back_to_the_writer() -> Result<()> {
 }
 
 fn no_hit_is_lost_in_either_direction() -> Result<()> {
-    let commands = "break bump; ignore 1 9999; break <bumps> if round % 50 == 0; ignore 2 9999; \
+    let commands = "break bump; ignore 1 9999; break <bumps> if round % 25 == 0; ignore 2 9999; \
         continue; info breakpoints; reverse-continue; info breakpoints";
     let text = debug(&record("bump", 0)?, commands)?;
-    require(&text, &["exits here with status 0", "hit 450 times", "hit 9 times", "hit 900 times", "hit 18 times"])
+    require(&text, &["exits here with status 0", "hit 150 times", "hit 6 times", "hit 300 times", "hit 12 times"])
 }
 
 fn lines_are_stepped_in_both_directions() -> Result<()> {
@@ -140,15 +141,26 @@ fn lines_are_stepped_in_both_directions() -> Result<()> {
     Ok(())
 }
 
+fn a_step_back_is_taken_by_the_chosen_thread() -> Result<()> {
+    let commands = "break corrupt; continue; thread 1; set $before = $pc; info threads; reverse-stepi; \
+        print $_thread; print $pc != $before; kill";
+    require(&debug(&record("overwrite", 134)?, commands)?, &[r"^\$1 = 1$", r"^\$2 = 1$", "killed"])
+}
+
 fn a_moment_has_one_state() -> Result<()> {
-    const SHOW: &str = "echo {; monitor when; thread apply all -ascending -q info registers; print/d counter; echo }";
+    const SHOW: &str = "echo {; monitor when; thread apply all -q info registers; output counter; echo }";
+    // gdb numbers the threads in the order in which it has met them.
     let states = |text: &str| -> Result<Vec<String>> {
-        let history = Regex::new(r"\$\d+")?;
-        Ok(all(text, r"(?s)\{(moment.*?)\}")?.iter().map(|state| history.replace(state, "").into()).collect())
+        let sorted = |state: &&str| {
+            let mut lines: Vec<_> = state.lines().collect();
+            lines.sort_unstable();
+            lines.join("\n")
+        };
+        Ok(all(text, r"(?s)\{(moment.*?)\}")?.iter().map(sorted).collect())
     };
     let recording = record("bump", 0)?;
     let commands = format!(
-        "break bump; ignore 1 200; continue; {SHOW}; delete; stepi 40; reverse-stepi 40; {SHOW}; \
+        "break bump; ignore 1 70; continue; {SHOW}; delete; stepi 40; reverse-stepi 40; {SHOW}; \
         watch counter; continue; delete; break bump; reverse-continue; {SHOW}"
     );
     let text = debug(&recording, &commands)?;

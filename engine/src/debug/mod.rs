@@ -23,12 +23,12 @@ use ditto_format::ThreadId;
 use ditto_format::log::{Entry, Span};
 use ditto_format::shared::Text;
 use ditto_format::shared::debug::{Cause, Goal, Hit, Moment, Purpose, Stop};
-use ditto_rewriter::{Exit, Trap};
+use ditto_rewriter::{Exit, Operand, Trap};
 
 pub use breakpoints::stops_at;
 pub use orders::{keeps_dead_values, start};
 
-use crate::cache;
+use crate::cache::{self, Gathered};
 use crate::host::inbox::{FAULTS, Inbox, bit};
 use crate::machine::{Core, Machine, Next};
 use crate::order::Access;
@@ -239,6 +239,19 @@ impl Driver for Debugger {
             core.stop_at(self.counted + 1);
         }
         true
+    }
+
+    fn gather(&mut self, ranges: &[Operand], _: bool) -> Gathered {
+        let (general, mut gathered) = (self.thread().machine.registers.general, Gathered::Freely);
+        for range in ranges {
+            range.addresses(&general, self.core.context(), |address| {
+                let span = Span::new(address, range.size.into());
+                if !self.watches.grant_around(span) {
+                    gathered = Gathered::Contended;
+                }
+            });
+        }
+        gathered
     }
 
     fn repeat_limit(&self) -> (u64, bool) {

@@ -85,6 +85,7 @@ impl Debugger {
         self.core.occupy(self.thread().machine.thread_pointer, &shared().record(0).calls);
         self.core.attach();
         self.core.restore_patience();
+        self.core.restore_page_patience();
     }
 
     /// Sets up the memory and every thread, given the first with its prelude open.

@@ -6,21 +6,24 @@
 #![allow(unsafe_code)]
 
 use alloc::vec::Vec;
+use core::ops::Range;
 use core::sync::atomic::AtomicU8;
 use core::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::log::Span;
 use ditto_format::shared::debug::Watch;
-use ditto_rewriter::context::{Gpr, LOCATION_SHIFT, LOCATIONS, READ_BITS, RUNS, SHADOW_OFFSET, WRITE_BITS};
+use ditto_rewriter::context::{
+    Gpr, LOCATION_SHIFT, LOCATIONS, PAGE_OVERHANG, PAGE_SHIFT, PAGES_OFFSET, READ_BITS, RUNS, SHADOW_OFFSET, WRITE_BITS,
+};
 use hashbrown::HashSet;
 
 use crate::cache;
 use crate::host::areas::{self, CONTEXTS};
 use crate::machine::{Core, DIRECTION_FLAG, Machine};
 
-/// The locations that are filled in at once: a page of the shadow.
+/// The bytes of a table that are filled in at once.
 const BATCH: usize = 4096;
-const SHADOW: u64 = CONTEXTS.start + SHADOW_OFFSET as u64;
+const TABLES: Range<u64> = CONTEXTS.start + PAGES_OFFSET as u64..CONTEXTS.start + (SHADOW_OFFSET + LOCATIONS) as u64;
 /// The most bytes in one iteration of a `rep`.
 const ITERATION: u64 = 8;
 
@@ -29,26 +32,53 @@ pub fn core() -> &'static Core {
     unsafe { areas::element(CONTEXTS, 0, 0) }
 }
 
-fn shadow(batch: usize) -> &'static [AtomicU8; BATCH] {
-    // SAFETY: see the module's contract.
-    unsafe { areas::element(SHADOW..CONTEXTS.end, BATCH, batch) }
+/// One of the two tables that translated code tests. Each has a byte for every unit of memory in 4 GiB.
+struct Table {
+    offset: usize,
+    shift: u32,
+    /// For each of the low bits of a byte: how far from the start of its unit it allows reads. The high bits are for writes.
+    reaches: [u64; 4],
 }
 
-/// The first location of `span` and how many it touches. Both wrap around, like the shadow's index.
-fn locations(span: Span) -> (u64, u64) {
-    let first = span.start >> LOCATION_SHIFT;
-    (first % LOCATIONS as u64, span.end().div_ceil(1 << LOCATION_SHIFT) - first)
+const BY_PAGE: Table =
+    Table { offset: PAGES_OFFSET, shift: PAGE_SHIFT, reaches: [(1 << PAGE_SHIFT) + PAGE_OVERHANG as u64; 4] };
+const BY_LOCATION: Table = Table {
+    offset: SHADOW_OFFSET,
+    shift: LOCATION_SHIFT,
+    reaches: [
+        RUNS[0] << LOCATION_SHIFT,
+        RUNS[1] << LOCATION_SHIFT,
+        RUNS[2] << LOCATION_SHIFT,
+        RUNS[3] << LOCATION_SHIFT,
+    ],
+};
+
+/// Whether `watch` has a byte among the `length` from `start`, in the low 32 bits by which the tables go.
+fn meets(watch: &Watch, start: u32, length: u64) -> bool {
+    let first = watch.span.start as u32;
+    u64::from(start.wrapping_sub(first)) < watch.span.length || u64::from(first.wrapping_sub(start)) < length
 }
 
-/// The rights that `watch` takes from `location`.
-fn denied(watch: &Watch, location: u64) -> u8 {
-    let (first, count) = locations(watch.span);
-    let (behind, ahead) =
-        (location.wrapping_sub(first) % LOCATIONS as u64, first.wrapping_sub(location) % LOCATIONS as u64);
-    let runs = RUNS.iter().enumerate().filter(|&(_, &run)| behind < count || ahead < run);
-    let bits = runs.fold(0, |bits, (bit, _)| bits | 0x11 << bit);
-    // The right to write also covers reads.
-    bits & (WRITE_BITS | if watch.reads { READ_BITS } else { 0 })
+impl Table {
+    /// Where the batch with the byte for `address` lies.
+    fn batch(&self, address: u64) -> usize {
+        self.offset + ((address as u32 >> self.shift) as usize & !(BATCH - 1))
+    }
+
+    fn fill(&self, batch: usize, watches: &[Watch]) {
+        // SAFETY: see the module's contract.
+        let bytes: &[AtomicU8; BATCH] = unsafe { areas::element(CONTEXTS, 1, batch) };
+        bytes.iter().for_each(|rights| rights.store(READ_BITS | WRITE_BITS, Relaxed));
+        let start_of = |index: usize| ((batch - self.offset + index) << self.shift) as u32;
+        for watch in watches.iter().filter(|watch| meets(watch, start_of(0), (2 * BATCH as u64) << self.shift)) {
+            // The right to write also covers reads.
+            let at_stake = WRITE_BITS | if watch.reads { READ_BITS } else { 0 };
+            for (index, rights) in bytes.iter().enumerate() {
+                let bits = (0..4).filter(|&bit| meets(watch, start_of(index), self.reaches[bit]));
+                rights.store(rights.load(Relaxed) & !(bits.map(|bit| 0x11 << bit).sum::<u8>() & at_stake), Relaxed);
+            }
+        }
+    }
 }
 
 #[derive(Default)]
@@ -66,7 +96,7 @@ impl Watches {
     pub fn replace(&mut self, set: &[Watch]) {
         if set != self.set {
             // SAFETY: an empty shadow only makes translated code miss.
-            unsafe { areas::discard(SHADOW..SHADOW + LOCATIONS as u64) };
+            unsafe { areas::discard(TABLES) };
             self.filled.clear();
             self.set = set.to_vec();
             // Threads may have to change between checked and unchecked code.
@@ -79,25 +109,17 @@ impl Watches {
         self.filled.clear();
     }
 
-    /// Allows what may be allowed near `span`.
-    pub fn grant_around(&mut self, span: Span) {
-        let (first, count) = locations(span);
-        for batch in [first, first + count].map(|location| location as usize % LOCATIONS / BATCH) {
-            if !self.filled.insert(batch) {
-                continue;
-            }
-            let start = (batch * BATCH) as u64;
-            shadow(batch).iter().for_each(|rights| rights.store(READ_BITS | WRITE_BITS, Relaxed));
-            let is_near = |watch: &&Watch| {
-                let (first, count) = locations(watch.span);
-                (start + 2 * BATCH as u64).wrapping_sub(first) % (LOCATIONS as u64) < count + 2 * BATCH as u64
-            };
-            for watch in self.set.iter().filter(is_near) {
-                for (location, rights) in (start..).zip(shadow(batch)) {
-                    rights.store(rights.load(Relaxed) & !denied(watch, location), Relaxed);
-                }
-            }
+    /// Allows what may be allowed near `span`. Returns whether a check of it, however padded, is sure to pass.
+    pub fn grant_around(&mut self, span: Span) -> bool {
+        for table in [BY_PAGE, BY_LOCATION] {
+            let batches = [span.start, span.end()].map(|address| table.batch(address));
+            batches
+                .into_iter()
+                .filter(|&batch| self.filled.insert(batch))
+                .for_each(|batch| table.fill(batch, &self.set));
         }
+        let padded = span.length + u64::from(PAGE_OVERHANG);
+        !self.set.iter().any(|watch| meets(watch, span.start as u32 & u32::MAX << LOCATION_SHIFT, padded))
     }
 
     /// The watchpoint that an access sets off.

@@ -17,7 +17,7 @@ fn hex_numbers<const N: usize>(text: &str) -> Option<[u64; N]> {
 fn transfer(object: &[u8], window: &str) -> Option<Vec<u8>> {
     let [offset, length] = hex_numbers(window)?;
     let rest = object.get(offset as usize..).unwrap_or_default();
-    let part = &rest[..rest.len().min(length as usize / 2)];
+    let part = &rest[..rest.len().min(length as usize)];
     let mut reply = vec![if part.len() == rest.len() { b'l' } else { b'm' }];
     for &byte in part {
         if b"#$}*".contains(&byte) { reply.extend([b'}', byte ^ 0x20]) } else { reply.push(byte) }
@@ -42,6 +42,10 @@ impl Target<'_> {
         if packet.starts_with(b"qXfer:siginfo:write:") {
             // gdb puts back what it saved before a call.
             return Some(format!("{SIGINFO_SIZE:x}").into());
+        }
+        if packet.starts_with(b"vKill") {
+            // gdbstub would hang up without an answer. Without this packet, gdb sends one that needs none.
+            return Some(Vec::new());
         }
         let packet = str::from_utf8(packet).ok()?;
         let reply = if let Some(window) = packet.strip_prefix("qXfer:threads:read::") {

@@ -88,13 +88,12 @@ pub fn serve(mut session: Session, frontend: &Frontend) -> Result<u8, Error> {
 }
 
 fn start_gdb(program: &OsStr, arguments: &[OsString], folder: &Path) -> Result<Child, Error> {
-    let commands = include_str!("commands.gdb").replace("@FOLDER@", &folder.to_string_lossy());
-    fs::write(folder.join("commands.gdb"), commands).to("write commands for gdb")?;
-    fs::write(folder.join("hide_shim.py"), include_str!("hide_shim.py")).to("write commands for gdb")?;
-    let mut gdb = Command::new(program);
-    gdb.arg("-quiet").arg("-x").arg(folder.join("commands.gdb"));
-    // A gdb without Python only says so, and goes on.
-    gdb.arg("-x").arg(folder.join("hide_shim.py")).args(arguments).spawn().map_err(|error| {
+    let (script, commands) = (folder.join("commands.gdb"), include_str!("commands.gdb"));
+    // The Python comes last, so that a gdb without it only says so.
+    let commands =
+        commands.replace("@FOLDER@", &folder.to_string_lossy()) + "python\n" + include_str!("hooks.py") + "end\n";
+    fs::write(&script, commands).to("write commands for gdb")?;
+    Command::new(program).args(["-quiet", "-x"]).arg(script).args(arguments).spawn().map_err(|error| {
         Error::Debugger(format!("cannot start {}: {error}; install gdb, or name it with --gdb", program.display()))
     })
 }

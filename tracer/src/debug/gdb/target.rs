@@ -216,6 +216,13 @@ impl MultiThreadBase for Target<'_> {
         Ok(())
     }
 
+    /// gdb asks this before it goes back to the thread that it was stepping.
+    fn is_thread_alive(&mut self, tid: Tid) -> Result<bool, Error> {
+        let thread = self.thread(tid.get() as u32)?;
+        self.focus = thread.unwrap_or(self.focus);
+        Ok(thread.is_some())
+    }
+
     supports! { support_resume: MultiThreadResumeOps<'_, Self>, }
 }
 

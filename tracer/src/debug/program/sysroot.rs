@@ -10,11 +10,12 @@ use std::path::{Component, Path, PathBuf};
 use ditto_format::FileId;
 use goblin::elf::Elf;
 use goblin::elf::section_header::{SHT_DYNSYM, SHT_SYMTAB};
+use goblin::elf::sym::{STT_FUNC, st_type};
 
 use crate::error::{Attempt, Error};
 use crate::trace::Trace;
 
-/// The shim was loaded from a descriptor, whose name means nothing. `gdb/commands.gdb` knows this one.
+/// The shim was loaded from a descriptor, whose name means nothing. `gdb/hooks.py` knows this one.
 const SHIM: &str = "/libditto_preload.so";
 
 pub struct Sysroot {
@@ -51,12 +52,21 @@ fn is_plain(name: &Path) -> bool {
         && name.to_str().is_some_and(|text| !text.contains(char::is_control))
 }
 
-/// Empties the symbol tables of the shim. Otherwise a breakpoint on a function that it wraps would be hit twice.
-fn remove_symbols(bytes: &mut [u8]) {
-    let sections = Elf::parse(bytes).map(|elf| elf.section_headers).unwrap_or_default();
+/// Gives all functions of the shim one name, or a breakpoint on a function that it wraps would be hit twice.
+/// They cannot do without, since gdb steps backwards over a function by going to its start.
+fn rename_functions(bytes: &mut [u8]) -> Option<()> {
+    const NAME: &[u8] = b"\0ditto_shim\0";
+    const SYMBOL_SIZE: usize = 24;
+    let sections = Elf::parse(bytes).ok()?.section_headers;
     for table in sections.iter().filter(|section| matches!(section.sh_type, SHT_DYNSYM | SHT_SYMTAB)) {
-        table.file_range().and_then(|range| bytes.get_mut(range)).unwrap_or_default().fill(0);
+        let names = bytes.get_mut(sections.get(table.sh_link as usize)?.file_range()?)?;
+        names.get_mut(..NAME.len())?.copy_from_slice(NAME);
+        for symbol in bytes.get_mut(table.file_range()?)?.as_chunks_mut::<SYMBOL_SIZE>().0 {
+            let is_function = st_type(symbol[4]) == STT_FUNC;
+            symbol[..4].copy_from_slice(&u32::from(is_function).to_le_bytes());
+        }
     }
+    Some(())
 }
 
 impl Sysroot {
@@ -89,7 +99,7 @@ impl Sysroot {
         if is_shim {
             let mut bytes = Vec::new();
             trace.read_file(file, &mut bytes)?;
-            remove_symbols(&mut bytes);
+            rename_functions(&mut bytes);
             File::create_new(&place).and_then(|mut copy| copy.write_all(&bytes)).to(action)?;
         } else if recorded.is_absolute() && is_still_at(&recorded, trace, file) {
             // From the original, gdb also finds separate debug information and pretty-printers.
