@@ -127,12 +127,12 @@ fn no_hit_is_lost_in_either_direction() -> Result<()> {
 
 fn lines_are_stepped_in_both_directions() -> Result<()> {
     let commands = "break lines; continue; next; step; next; finish; next; step; next; print total; \
-        reverse-next; reverse-step; print total; reverse-next; step; reverse-finish; \
+        reverse-next; reverse-step; print total; tbreak square; reverse-continue; reverse-finish; \
         delete; break pthread_mutex_unlock; continue; backtrace; info breakpoints";
     let text = debug(&record("lines", 0)?, commands)?;
     let forwards =
         ["^<first>\t", "^<second>\t", "^<squares>\t", "^<returns>\t", "= 9$", "^<third>\t", "^<fourth>\t", "= 20$"];
-    let backwards = ["^<fourth>\t", "^<third>\t", "= 10$", "^<second>\t", "^<squares>\t", "^<second>\t"];
+    let backwards = ["^<fourth>\t", "^<third>\t", "= 10$", "^<squares>\t", "^<second>\t"];
     require(
         &text,
         &[&forwards[..], &backwards, &[r"#0 .* pthread_mutex_unlock .*libc.*\n#\d .* lines \(\) .*:<fifth>$"]].concat(),
@@ -142,7 +142,7 @@ fn lines_are_stepped_in_both_directions() -> Result<()> {
 }
 
 fn a_step_back_is_taken_by_the_chosen_thread() -> Result<()> {
-    let commands = "break corrupt; continue; thread 1; set $before = $pc; info threads; reverse-stepi; \
+    let commands = "break corrupt; continue; thread 1; set $before = $pc; info threads; reverse-stepi 2; \
         print $_thread; print $pc != $before; kill";
     require(&debug(&record("overwrite", 134)?, commands)?, &[r"^\$1 = 1$", r"^\$2 = 1$", "killed"])
 }

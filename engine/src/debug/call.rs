@@ -10,7 +10,7 @@ use ditto_format::log::{Entry, Span, Stream};
 use ditto_format::shared::debug::{Cause, Hit, Stop};
 use ditto_rewriter::Trap;
 use ditto_rewriter::context::Gpr;
-use linux_raw_sys::errno::{EBADF, EFAULT, EINVAL, ENOMEM, ENOSYS};
+use linux_raw_sys::errno::{EBADF, EFAULT, EINVAL, ENOMEM, ENOSYS, ESPIPE};
 use linux_raw_sys::general as linux;
 
 use super::Debugger;
@@ -89,6 +89,8 @@ impl Debugger {
             }
             linux::__NR_munmap if is_valid() => self.improvise(Entry::Unmap(span)),
             linux::__NR_mprotect if is_valid() => self.improvise(Entry::Protect { span, protection }),
+            // `dprintf` gives up on any other error.
+            linux::__NR_lseek => error(ESPIPE),
             // The heap stays as it is, so `malloc` turns to `mmap`.
             linux::__NR_brk => 0,
             linux::__NR_gettid => self.thread().facts.tid.into(),

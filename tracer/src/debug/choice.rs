@@ -17,8 +17,12 @@ pub fn choose(trace: &Trace, cut: &Cut, wish: Option<u32>) -> Result<Vec<ThreadI
         start.thread > cut.last_thread || cut.threads().any(|state| state.thread == start.thread)
     };
     // The newest thread of a process belongs to the last program that it ran.
-    let processes: Processes =
-        trace.threads().map(|thread| &thread.start).filter(is_replayed).map(|start| (start.pid, start)).collect();
+    let processes: Processes = trace
+        .threads()
+        .map(|thread| &thread.start)
+        .filter(is_replayed)
+        .map(|start| (pid_of_process(trace, start), start))
+        .collect();
     let pid = wish.or_else(|| failed_process(trace, &processes)).ok_or_else(|| lacks(trace, "a process"))?;
     let Some(newest) = processes.get(&pid) else {
         let path = trace.path().display();
@@ -53,9 +57,15 @@ fn ancestry<'a>(trace: &'a Trace, start: &'a ThreadStart) -> impl Iterator<Item 
     std::iter::successors(Some(start), parent)
 }
 
+/// The threads of a hunted run have the pid of the copy that it ran in, and not that of their first thread.
+fn pid_of_process(trace: &Trace, start: &ThreadStart) -> u32 {
+    ancestry(trace, start).find(|start| start.origin != Origin::Thread).unwrap_or(start).pid
+}
+
 /// One in a deadlock, else the latest to crash, else the one that a failing status or a time-out goes back to.
 fn failed_process(trace: &Trace, processes: &Processes) -> Option<u32> {
-    let pid_of = |thread| Some(trace.thread(thread)?.start.pid).filter(|pid| processes.contains_key(pid));
+    let pid_of =
+        |thread| Some(pid_of_process(trace, &trace.thread(thread)?.start)).filter(|pid| processes.contains_key(pid));
     let standings = || trace.standings().iter().filter_map(|standing| Some((standing, pid_of(standing.thread)?)));
     let in_cycle = standings().find(|(standing, _)| standing.in_cycle);
     let crashed = || standings().rfind(|(standing, _)| matches!(standing.cause, Cause::Signal(_)));
@@ -71,8 +81,10 @@ fn failed_process(trace: &Trace, processes: &Processes) -> Option<u32> {
     // A child ends before the launcher that passes its failure on.
     let mut has_failed = false;
     for &(failed, _) in trace.failed_processes().iter().rev() {
-        let parent = processes.get(&failed).and_then(|start| ancestry(trace, start).find(|start| start.pid != failed));
-        if has_failed && parent.is_some_and(|parent| parent.pid == pid) {
+        let parent = processes.get(&failed).and_then(|start| {
+            ancestry(trace, start).map(|start| pid_of_process(trace, start)).find(|&pid| pid != failed)
+        });
+        if has_failed && parent == Some(pid) {
             pid = failed;
         }
         has_failed |= failed == pid;
@@ -83,7 +95,7 @@ fn failed_process(trace: &Trace, processes: &Processes) -> Option<u32> {
 fn describe(trace: &Trace, start: &ThreadStart) -> String {
     let name = ancestry(trace, start).find_map(|start| trace.program(start.thread)?.file_name());
     let name = name.map(|name| format!(" ({})", name.to_string_lossy().escape_debug()));
-    format!("{}{}", start.pid, name.unwrap_or_default())
+    format!("{}{}", pid_of_process(trace, start), name.unwrap_or_default())
 }
 
 fn list(trace: &Trace, processes: &Processes) -> String {

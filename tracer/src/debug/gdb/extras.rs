@@ -40,7 +40,7 @@ impl Target<'_> {
     /// The reply, unless the packet is for gdbstub.
     pub fn answer_extra(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
         if packet.starts_with(b"qXfer:siginfo:write:") {
-            // gdb puts back what it saved before a call.
+            self.session.note_call_ends();
             return Some(format!("{SIGINFO_SIZE:x}").into());
         }
         if packet.starts_with(b"vKill") {
@@ -51,7 +51,9 @@ impl Target<'_> {
         let reply = if let Some(window) = packet.strip_prefix("qXfer:threads:read::") {
             self.thread_list().map(|list| transfer(list.as_bytes(), window))
         } else if let Some(window) = packet.strip_prefix("qXfer:siginfo:read::") {
-            self.session.announce_call();
+            if window.starts_with("0,") {
+                self.session.note_call_begins();
+            }
             self.signal_information().map(|information| transfer(&information, window))
         } else if let Some(request) = packet.strip_prefix("qXfer:libraries-svr4:read:") {
             self.library_list().map(|list| transfer(list?.as_bytes(), request.rsplit(':').next()?))

@@ -85,7 +85,9 @@ impl Session<'_> {
         let only = stepper.map_or(caller, |(view, _)| view.thread);
         let stride = stepper.map(|(view, range)| stride(&view, range)).unwrap_or_default();
         let goal = Goal { purpose: Purpose::Call, until: NEVER, only, stride, ..Goal::default() };
-        Ok(match self.navigator.run_apart(&mut copy, goal, &self.triggers, Duration::MAX)? {
+        let stop = self.navigator.run_apart(&mut copy, goal, &self.triggers, Duration::MAX)?;
+        self.calls.room = self.thread(only)?.map_or(0, |view| view.registers.general[0]);
+        Ok(match stop {
             Stop::Hit(hit) => Event::Hit(only, hit.cause),
             Stop::Stepped => Event::Stepped(only),
             _ => Event::Interrupted(only),
