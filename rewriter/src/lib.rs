@@ -125,6 +125,16 @@ pub trait Program {
     fn probe(&mut self, _pc: u64, _probe: Probe) -> Option<NonZeroU32> {
         None
     }
+
+    /// Whether code leaves with `ExitKind::Stop` each time it comes to `pc`, as for a debugger's breakpoint.
+    fn stops_at(&mut self, _pc: u64) -> bool {
+        false
+    }
+
+    /// Whether flags and registers must keep even the values that the program never looks at again.
+    fn keeps_dead_values(&mut self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -168,13 +178,16 @@ impl Rewriter {
         placement: Placement,
         chain: Option<u64>,
     ) -> &Output {
-        let tier =
-            if options.style == Style::Fast && !program.fetch(pc).volatile { program.tier(pc) } else { Tier::Plain };
+        let tier = if options.style == Style::Fast && !program.fetch(pc).volatile && !program.stops_at(pc) {
+            program.tier(pc)
+        } else {
+            Tier::Plain
+        };
         match tier {
             Tier::Hot(profile) => hot_path::select(&mut self.decoder, program, profile, (pc, options), &mut self.steps),
             _ => select::select(&mut self.decoder, program, pc, options, &mut self.steps),
         }
-        let style = if self.steps[0].volatile { Style::Exact } else { options.style };
+        let style = if self.steps[0].volatile || self.steps[0].stops { Style::Exact } else { options.style };
         let options = Options { style, ..options };
         liveness::analyse(program, &mut self.steps);
         // A stop shows every register. Exact code can stop before any step, and fast code turns to it before the first.

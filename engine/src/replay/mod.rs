@@ -3,10 +3,10 @@
 //! No memory is checked and no slot is needed. Threads run freely between their entries, and wait only at edges.
 
 mod apply;
-mod confine;
+pub mod confine;
 mod progress;
 mod reader;
-mod resume;
+pub mod resume;
 mod spawn;
 
 use alloc::boxed::Box;
@@ -19,6 +19,7 @@ use ditto_format::shared::{Request, Text, waits};
 use ditto_format::shim::Marker;
 use ditto_rewriter::{Exit, MAX_STEPS, Trap};
 
+pub use apply::change_mappings;
 pub use spawn::start;
 
 use crate::host::inbox::Inbox;

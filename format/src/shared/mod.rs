@@ -4,6 +4,7 @@
 //! All zeros is a valid state. These structures never reach a trace: tracer and engine come from one build.
 
 pub mod checkpoint;
+pub mod debug;
 pub mod hunt;
 mod queue;
 mod thread;
@@ -66,6 +67,8 @@ pub struct Settings {
     /// In replay: the descriptor that holds the unpacked files.
     pub files: i32,
     pub races: crate::races::Pass,
+    /// The replay is for a debugger, and takes its orders from `Shared::desks`.
+    pub debugging: bool,
 }
 
 /// The order of output over all processes.
@@ -101,6 +104,7 @@ pub struct Shared {
     records: [ThreadRecord; MAX_THREADS],
     pub race_board: crate::races::Board,
     buffers: [queue::Buffers; MAX_THREADS],
+    pub desks: [debug::Desk; debug::DESKS],
     /// The engine as it lies in memory, for each new process to copy.
     pub image: [u8; (layout::IMAGE.end - layout::IMAGE.start) as usize],
 }

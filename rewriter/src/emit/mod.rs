@@ -62,6 +62,11 @@ pub fn fragment(
 ) {
     let profile = if let Tier::Counting(profile) = tier { Some(profile) } else { None };
     out.entry = out.hot.address();
+    if steps[0].stops {
+        out.leave(Lane::Hot, steps[0].pc, ExitKind::Stop, &[]);
+        let last = out.exits.len() - 1;
+        out.exits[last].resume = out.hot.address() as u32;
+    }
     let probing = probe::Probing::default();
     let mut emitter =
         Emitter { out, encoder, steps, checks, options, profile, held: Held::Nothing, ahead: 0, loop_head: 0, probing };

@@ -1,8 +1,8 @@
 //! Supervises a replay: starts a process for each program, feeds the logs, and tells when it is over or stuck.
 
 mod feed;
-mod files;
-mod prelude;
+pub mod files;
+pub mod prelude;
 mod resume;
 
 use std::collections::{HashMap, HashSet};
@@ -80,7 +80,7 @@ pub(crate) fn replay_for(
     Ok((replay.trace, result))
 }
 
-fn check_processor(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
+pub fn check_processor(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
     // Under a hypervisor each question takes microseconds, and most features share a few answers.
     let mut answers = HashMap::new();
     let mut query = |leaf, subleaf| *answers.entry((leaf, subleaf)).or_insert_with(|| query(leaf, subleaf));

@@ -141,6 +141,7 @@ impl Sieve<'_> {
                 return false;
             }
             Record::Cut(CutRecord::Cut { .. }) => false,
+            Record::FailedProcess { .. } => false,
             Record::ThreadEnd(_) => false,
             // No replay can start there any more, but it names the program.
             Record::CheckpointPiece(thread) | Record::Checkpoint { thread, .. } => {
