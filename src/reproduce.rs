@@ -1,0 +1,51 @@
+//! `ditto reproduce`.
+
+mod relaxed;
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueHint};
+use ditto_tracer::Order;
+use ditto_tracer::trace::Trace;
+
+use crate::error::Error;
+use crate::settings::Setting;
+
+const AFTER_HELP: &str = "\
+Examples:
+  ditto record --order relaxed -o log.dt ./dekker
+  ditto reproduce log.dt -o full.dt
+  ditto replay full.dt
+
+A relaxed log with conflicting versions needs the Z3 solver, as `z3` on the
+PATH. FULL is replayed once before it is kept.
+
+Exit status:
+  0     FULL is written
+  1     ditto gave up
+  125   ditto could not go on: bad trace, no solver, bad usage";
+
+/// Turn a relaxed recording into an exact one
+#[derive(Args)]
+#[command(after_help = AFTER_HELP)]
+pub struct Arguments {
+    /// The recording to start from
+    #[arg(default_value = crate::DEFAULT_TRACE, value_hint = ValueHint::FilePath)]
+    trace: PathBuf,
+
+    /// The exact trace to write; an existing one becomes FULL.old
+    #[arg(short, long, value_name = "FULL", value_hint = ValueHint::FilePath)]
+    output: PathBuf,
+}
+
+pub fn run(arguments: &Arguments) -> Result<u8, Error> {
+    let mut trace = Trace::open(&arguments.trace)?;
+    match trace.header().order {
+        Order::Relaxed => relaxed::run(&mut trace, &arguments.output),
+        exact => Err(Error::Usage(format!(
+            "{} was recorded with --order {}, so it is exact already: `ditto replay` takes it as it is",
+            arguments.trace.display(),
+            exact.name()
+        ))),
+    }
+}
