@@ -16,6 +16,8 @@ pub enum Error {
     #[error(transparent)]
     Tracer(#[from] ditto_tracer::Error),
     #[error(transparent)]
+    Resolve(#[from] ditto_tracer::ResolveError),
+    #[error(transparent)]
     Trace(#[from] ReadError),
     #[error("cannot write to standard output: {0}")]
     Output(io::Error),
@@ -36,6 +38,7 @@ impl Error {
     pub fn exit_status(&self) -> u8 {
         match self {
             Self::Tracer(error) => error.exit_status(),
+            Self::Resolve(error) => error.exit_status(),
             _ => CANNOT_GO_ON,
         }
     }

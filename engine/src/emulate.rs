@@ -6,7 +6,7 @@ use ditto_rewriter::context::Gpr;
 use ditto_rewriter::{Exit, Repeat, StateFormat, Trap};
 
 use crate::cache;
-use crate::host::{guest, tracer};
+use crate::host::tracer;
 use crate::machine::{CARRY_FLAG, DIRECTION_FLAG, Machine, Next, STATUS_FLAGS, ZERO_FLAG};
 use crate::order::Access;
 use crate::run::{Driver, Fault};
@@ -75,27 +75,30 @@ fn state_area(driver: &mut impl Driver, format: StateFormat, exit: &'static Exit
 pub fn save_state(driver: &mut impl Driver, format: StateFormat, exit: &'static Exit, next: Next) {
     let Some((start, wanted)) = state_area(driver, format, exit, true) else { return };
     let state = Vectors::capture(driver.machine());
-    let header = (format != StateFormat::Legacy).then(|| guest::read_array(start + vectors::HEADER.start as u64));
-    let old_present = header.flatten().map_or(0, u64::from_le_bytes);
+    let mut header = [0; 8];
+    let has_header =
+        format != StateFormat::Legacy && driver.read_area(start + vectors::HEADER.start as u64, &mut header);
+    let old_present = if has_header { u64::from_le_bytes(header) } else { 0 };
     // Replay skips an instruction that faults, so one that is going to must not store anything.
     let mut bad = None;
     state.save(format, wanted, old_present, |offset, bytes| {
         for address in [start + offset as u64, start + (offset + bytes.len() - 1) as u64] {
-            let writable = guest::read_array::<1>(address).is_some_and(|byte| guest::write(address, &byte));
+            let mut byte = [0];
+            let writable = driver.read_area(address, &mut byte) && driver.write_area(address, &byte);
             bad = bad.or((!writable).then_some(address));
         }
     });
     if let Some(address) = bad {
         return driver.fault(Fault::Write(address));
     }
-    state.save(format, wanted, old_present, |offset, bytes| assert!(guest::write(start + offset as u64, bytes)));
+    state.save(format, wanted, old_present, |offset, bytes| assert!(driver.write_area(start + offset as u64, bytes)));
     driver.machine().retire(next);
 }
 
 pub fn restore_state(driver: &mut impl Driver, format: StateFormat, exit: &'static Exit, next: Next) {
     let Some((start, wanted)) = state_area(driver, format, exit, false) else { return };
     let mut state = Vectors::capture(driver.machine());
-    match state.restore(format, wanted, |offset, into| guest::read(start + offset as u64, into)) {
+    match state.restore(format, wanted, |offset, into| driver.read_area(start + offset as u64, into)) {
         Some(()) => {
             state.install(driver.machine());
             driver.machine().retire(next);
@@ -138,7 +141,7 @@ impl Chunk {
             let start = if backwards { address.wrapping_sub((iterations - 1) * size) } else { address };
             *access = Access { span: Span::new(start, iterations * size), writes };
         }
-        driver.allow(&accesses[..used], false, false).then(|| {
+        driver.allow_repeat(repeat, &accesses[..used]).then(|| {
             driver.machine().set(Gpr::RCX, iterations);
             Self { repeat, iterations, count }
         })

@@ -69,6 +69,16 @@ impl LogWriter {
         self.commit(length);
     }
 
+    /// Logs the payload of an `Entry::Accesses`. It leaves the clock alone, and counts as ordering.
+    #[inline]
+    pub fn note_accesses(&mut self, payload: &[u8]) {
+        let room = self.room(MAX_OVERHEAD + payload.len());
+        let length = self.encoder.encode(Position(self.position), &Entry::Accesses(payload), room);
+        self.line.queue.commit(length);
+        let bytes = &self.line.record.edge_bytes;
+        bytes.store(bytes.load(Relaxed) + length as u64, Relaxed);
+    }
+
     #[inline]
     fn commit(&mut self, length: usize) {
         self.line.queue.commit(length);

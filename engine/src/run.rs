@@ -4,10 +4,11 @@
 
 use ditto_format::shim::Marker;
 use ditto_rewriter::context::Gpr;
-use ditto_rewriter::{Exit, ExitKind, Operand, Origin, Trap};
+use ditto_rewriter::{Exit, ExitKind, Operand, Origin, Repeat, Trap};
 
 use crate::cache::{self, Arrival, Gathered, Resume};
 use crate::emulate::{self, Chunk};
+use crate::host::guest;
 use crate::machine::{Core, FAULT, Machine, Next};
 use crate::order::Access;
 
@@ -42,6 +43,21 @@ pub trait Driver {
 
     /// The next instruction is about to make `accesses`. False means that it has been made to fault instead.
     fn allow(&mut self, accesses: &[Access], atomic: bool, masked: bool) -> bool;
+
+    /// The same for some iterations of a `rep`.
+    fn allow_repeat(&mut self, _repeat: Repeat, accesses: &[Access]) -> bool {
+        self.allow(accesses, false, false)
+    }
+
+    /// Reads a part of the save area that has just been allowed.
+    fn read_area(&mut self, address: u64, into: &mut [u8]) -> bool {
+        guest::read(address, into)
+    }
+
+    /// Writes a part of it.
+    fn write_area(&mut self, address: u64, bytes: &[u8]) -> bool {
+        guest::write(address, bytes)
+    }
 
     /// Translated code may lack permission for the operands of `exit`. The result is as for `allow`.
     fn miss(&mut self, exit: &'static Exit) -> bool;

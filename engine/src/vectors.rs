@@ -36,7 +36,7 @@ const X87_POINTERS: Range<usize> = 5..24;
 const MXCSR: Range<usize> = 24..28;
 const MXCSR_AND_MASK: Range<usize> = 24..32;
 const X87_STACK: Range<usize> = 32..160;
-const XMM: Range<usize> = 160..416;
+pub const XMM: Range<usize> = 160..416;
 const COMPACT: u64 = 1 << 63;
 
 static HOST_COMPONENTS: AtomicU64 = AtomicU64::new(0);
@@ -130,7 +130,7 @@ impl Vectors {
         word(&self.0, HEADER.start)
     }
 
-    fn set_present(&mut self, components: u64) {
+    pub fn set_present(&mut self, components: u64) {
         self.0[HEADER][..8].copy_from_slice(&components.to_le_bytes());
     }
 

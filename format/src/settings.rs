@@ -11,6 +11,8 @@ pub enum Order {
     Owner,
     /// Every access takes the location's lock and follows the accesses it conflicts with.
     Access,
+    /// Loads and stores log their values and write versions without a lock, and are put in order afterwards.
+    Relaxed,
 }
 
 /// How much memory counts as one location.

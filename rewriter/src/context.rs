@@ -61,6 +61,9 @@ pub struct Context {
     pub stop_at: AtomicU64,
     /// Fast code gives way to exact code at this position, at least `MAX_STEPS` before `stop_at`.
     pub slow_at: AtomicU64,
+    /// Where staged code finds the copy of the operand that an instruction names, and of the instruction itself.
+    pub staged_operand: AtomicU64,
+    pub staged_code: AtomicU64,
 }
 
 /// What markers note down. Each has the call's object in `rdi`, and its return address in `rcx`.

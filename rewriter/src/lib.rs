@@ -28,6 +28,7 @@ mod operand;
 mod output;
 mod profile;
 mod select;
+pub mod staging;
 mod step;
 mod values;
 
@@ -38,6 +39,7 @@ pub use iced_x86::{CpuidFeature, Mnemonic};
 pub use operand::{Indexing, Operand};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
 pub use profile::{Profile, Tier};
+pub use staging::{Leak, Route};
 
 /// The most instructions in a fragment. Fast code only starts with this many to go before `Context::stop_at`.
 pub const MAX_STEPS: u64 = 120;
@@ -107,6 +109,11 @@ pub trait Program {
 
     /// What a `nop [rax + displacement]` is to do, if it is a marker that matters. Flags are dead at a marker.
     fn marker(&mut self, displacement: u32) -> Option<Marking>;
+
+    /// Whether code with `Options::checks` is staged instead of checked.
+    fn stages_operands(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -150,6 +157,8 @@ impl Rewriter {
         placement: Placement,
         chain: Option<u64>,
     ) -> &Output {
+        let staged = options.checks && program.stages_operands();
+        let options = if staged { Options { style: Style::Exact, ..options } } else { options };
         let tier =
             if options.style == Style::Fast && !program.fetch(pc).volatile { program.tier(pc) } else { Tier::Plain };
         match tier {
@@ -163,7 +172,9 @@ impl Rewriter {
         let stoppable = if style == Style::Exact { self.steps.len() } else { 1 };
         self.steps[..stoppable].iter_mut().for_each(|step| step.dead = 0);
         self.checks.clear();
-        if options.checks {
+        if staged {
+            staging::redirect(program, &mut self.steps);
+        } else if options.checks {
             checks::plan(program, &self.steps, options, &mut self.values, &mut self.checks);
         }
         self.output.reset(placement);

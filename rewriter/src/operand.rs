@@ -2,6 +2,7 @@
 
 use iced_x86::{CodeSize, Instruction, Mnemonic, OpAccess, OpKind, Register, UsedMemory};
 
+use crate::Route;
 use crate::context::{Context, Gpr};
 
 /// What is added to the base, beyond an ordinary index register.
@@ -35,6 +36,8 @@ pub struct Operand {
     pub through_fs: bool,
     /// The address is cut to 32 bits.
     pub narrow: bool,
+    /// Only staged code has a use for this.
+    pub route: Route,
 }
 
 /// The general register that `register` is a part of.
@@ -87,6 +90,7 @@ impl Operand {
             atomic: instruction.has_lock_prefix() || mnemonic == Mnemonic::Xchg,
             through_fs: memory.segment() == Register::FS,
             narrow: memory.address_size() == CodeSize::Code32,
+            route: Route::default(),
         })
     }
 

@@ -66,11 +66,24 @@ pub struct Step {
     pub flags_live: bool,
     /// Registers that instrumentation may clobber before this step. Set by `liveness`.
     pub dead: u16,
+    /// Whether it works on copies of its operands, and the index register that it had before. Set by `staging`.
+    pub staged: bool,
+    pub gather_index: Register,
 }
 
 impl Step {
     pub fn operands(&self) -> &[Operand] {
         &self.operands[..self.operand_count]
+    }
+
+    /// Lets `keep` change each operand, and drops those that it refuses.
+    pub fn retain_operands(&mut self, mut keep: impl FnMut(&mut Operand) -> bool) {
+        for mut operand in self.operands.into_iter().take(core::mem::take(&mut self.operand_count)) {
+            if keep(&mut operand) {
+                self.operands[self.operand_count] = operand;
+                self.operand_count += 1;
+            }
+        }
     }
 
     pub fn next_pc(&self) -> u64 {
@@ -176,6 +189,8 @@ impl StepDecoder {
             uses_high_byte: false,
             flags_live: true,
             dead: 0,
+            staged: false,
+            gather_index: Register::None,
         };
         match decoded {
             Ok(instruction) => step.action = classify(program, &instruction, &step.bytes[..step.length]),

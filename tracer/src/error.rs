@@ -29,6 +29,8 @@ pub enum Error {
     MissingFeatures { path: PathBuf, features: Vec<String> },
     #[error("the replay diverged in thread {thread} at position {position}, in {place}: {reason}")]
     Diverged { thread: ThreadId, position: Position, place: String, reason: String },
+    #[error("{0} is a relaxed log, whose threads have no order yet; run `ditto reproduce {0} -o FULL`, and use FULL")]
+    Unresolved(PathBuf),
     #[error("the replay was killed by signal {0}")]
     ReplayKilled(i32),
 }

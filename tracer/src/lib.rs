@@ -8,6 +8,7 @@ mod process;
 mod record;
 mod replay;
 pub mod report;
+mod resolve;
 pub mod symbols;
 pub mod trace;
 
@@ -15,6 +16,7 @@ pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
 pub use record::{HuntEnd, HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
 pub use replay::replay;
+pub use resolve::{Resolution, ResolveError, resolve};
 
 /// Tells the user something. A closed standard error is no reason to stop.
 fn say(message: impl std::fmt::Display) {

@@ -115,6 +115,10 @@ impl Program for Source<'_> {
         let noted = (!site || call.takes_lock()) && !tracer::settings().replaying;
         noted.then(|| Marking::Note { call: call.code(), site })
     }
+
+    fn stages_operands(&self) -> bool {
+        tracer::settings().order == ditto_format::Order::Relaxed
+    }
 }
 
 /// The row of `cpu::FEATURES`, for features that not every processor which can run ditto has.

@@ -19,6 +19,8 @@ const fn after(previous: Range<u64>, size: u64) -> Range<u64> {
 
 /// The tables that indirect branches go through.
 pub const LOOKUP: Range<u64> = IMAGE.end..NEAR.end;
+/// For each slot, the copies that staged instructions work on. The tables leave the end of their area free.
+pub const STAGES: Range<u64> = LOOKUP.end - (4 << 20)..LOOKUP.end;
 /// Mostly scratch for system calls, which can move 2 GiB each.
 pub const HEAP: Range<u64> = after(SHARED, 128 * GIB);
 pub const CODE: Range<u64> = after(HEAP, 32 * GIB);
@@ -28,8 +30,10 @@ pub const CONTEXTS: Range<u64> = after(CODE, 64 * GIB);
 pub const DIRECTORY: Range<u64> = after(CONTEXTS, GIB);
 /// The state of locations that are ordered access by access.
 pub const CONTENDED: Range<u64> = after(DIRECTORY, GIB);
+/// The write versions of `--order relaxed`.
+pub const VERSIONS: Range<u64> = after(CONTENDED, 4 * GIB);
 
-const _: () = assert!(CONTENDED.end <= FAR.end);
+const _: () = assert!(VERSIONS.end <= FAR.end);
 
 const READ_WRITE: u32 = linux::PROT_READ | linux::PROT_WRITE;
 
@@ -48,7 +52,7 @@ pub fn reserve() -> Result<(), i64> {
     // Where huge pages are the default, each touch of these sparse tables would cost 2 MiB.
     advise(SHARED.end..FAR.end, linux::MADV_NOHUGEPAGE);
     // A forked child has one thread, so nothing is owned or contended in it.
-    advise(CONTEXTS.start..CONTENDED.end, linux::MADV_WIPEONFORK);
+    advise(CONTEXTS.start..VERSIONS.end, linux::MADV_WIPEONFORK);
     let protection = (READ_WRITE | linux::PROT_EXEC).into();
     // SAFETY: the area is the engine's, and only gains a right.
     match unsafe { sys::call(linux::__NR_mprotect, [CODE.start, CODE.end - CODE.start, protection]) } {

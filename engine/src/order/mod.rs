@@ -22,6 +22,7 @@ mod shadow;
 mod slot;
 mod sync;
 mod truce;
+pub mod versions;
 mod world;
 
 use alloc::sync::Arc;

@@ -74,6 +74,9 @@ impl Orderer {
             });
         }
         self.follow_slots(stopped);
+        if crate::host::tracer::settings().order == ditto_format::Order::Relaxed {
+            self.end_epoch();
+        }
     }
 
     pub fn start_world(&mut self) {

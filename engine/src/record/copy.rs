@@ -35,7 +35,7 @@ impl Recorder {
     /// Runs `access` with the right to `span`. It must log an entry if it touches the memory, to move the clock.
     #[inline]
     pub(super) fn holding<T>(&mut self, span: Span, writes: bool, access: impl FnOnce(&mut Self) -> T) -> T {
-        if self.is_checked() {
+        if self.is_checked() && !self.is_relaxed(span) {
             self.order.acquire(&[Access { span, writes }]);
         }
         let result = access(self);
@@ -46,6 +46,9 @@ impl Recorder {
     /// Writes memory that the thread has the right to, and logs that.
     #[inline]
     pub(super) fn store(&mut self, address: u64, bytes: &[u8]) -> bool {
+        if self.logs_accesses_to(address) {
+            return self.store_relaxed(address, bytes, || guest::write(address, bytes));
+        }
         let stored = guest::write(address, bytes);
         if stored {
             self.log(&Entry::Write { address: GuestAddress(address), bytes });

@@ -229,7 +229,10 @@ impl Recorder {
     }
 
     /// Changes a futex word as one atomic step, and returns the old value. `None` if the address is bad.
-    pub(super) fn change_word(&mut self, address: u64, change: impl FnOnce(u32) -> u32) -> Option<u32> {
+    pub(super) fn change_word(&mut self, address: u64, change: impl Fn(u32) -> u32) -> Option<u32> {
+        if self.logs_accesses_to(address) {
+            return self.change_relaxed(address, change);
+        }
         self.holding(Span::new(address, 4), true, |this| {
             let old = guest::read_u32(address)?;
             this.store(address, &change(old).to_le_bytes()).then_some(old)

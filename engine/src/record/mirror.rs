@@ -205,7 +205,7 @@ pub fn replay_protection(protection: u8) -> u8 {
 }
 
 /// Compares and exchanges the operand of a locked instruction.
-fn exchange(alias: u64, old: &[u8], new: &[u8]) -> bool {
+pub fn exchange(alias: u64, old: &[u8], new: &[u8]) -> bool {
     let number = |bytes: &[u8]| bytes.iter().rev().fold(0, |value, &byte| value << 8 | u128::from(byte));
     let (length, old, new) = (old.len(), number(old), number(new));
     macro_rules! exchange {

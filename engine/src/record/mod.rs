@@ -10,6 +10,7 @@ mod inputs;
 mod mapping;
 mod mirror;
 mod output;
+mod relaxed;
 mod robust;
 mod signal;
 mod spawn;
@@ -23,7 +24,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 
 use ditto_format::log::{Entry, Span};
 use ditto_format::shared::activity;
-use ditto_rewriter::{Exit, Operand, Trap};
+use ditto_rewriter::{Exit, Operand, Repeat, Trap};
 
 pub use chaos::{is_watched, note_fragment};
 pub use start::start;
@@ -32,8 +33,8 @@ use crate::cache::{self, Gathered};
 use crate::host::inbox::Inbox;
 use crate::host::lock::Mutex;
 use crate::host::signals::Action;
-use crate::host::sys;
 use crate::host::tracer::{settings, shared};
+use crate::host::{guest, sys};
 use crate::machine::{Core, Machine, Next};
 use crate::order::scheduler::Courtesy;
 use crate::order::{self, Access, Orderer};
@@ -62,6 +63,7 @@ fn needs_checks() -> bool {
 
 /// Turns checks on if they have become necessary. No other thread may be running unchecked code.
 fn require_checks() {
+    relaxed::require_logging();
     if needs_checks() && !CHECKED.swap(true, Release) {
         cache::expire_resumes();
     }
@@ -98,6 +100,7 @@ struct Recorder {
     output: Vec<u8>,
     writable: copy::WritableCache,
     stores: mirror::Stores,
+    relaxed: Option<alloc::boxed::Box<relaxed::Observer>>,
     signals: signal::ThreadSignals,
     exit_duties: robust::ExitDuties,
     /// Whether the tracer is attached to this thread.
@@ -127,6 +130,7 @@ impl Recorder {
             output,
             writable,
             stores,
+            relaxed: relaxed::Observer::if_on(),
             signals,
             exit_duties,
             traced: false,
@@ -252,9 +256,10 @@ impl Recorder {
             let is_early = self.machine.position < PERIOD && self.random.one_in(4);
             self.give_way(if is_early { Courtesy::Always } else { Courtesy::AfterSlice });
         }
-        if CHECKED.load(Relaxed) && !needs_checks() {
+        if CHECKED.load(Relaxed) && !needs_checks() || relaxed::logs_needlessly() {
             // Stopping the world makes this thread follow those that have ended.
             self.alone(|_| {
+                relaxed::review_logging();
                 if !needs_checks() {
                     CHECKED.store(false, Release);
                     cache::expire_resumes();
@@ -282,6 +287,7 @@ impl Driver for Recorder {
 
     #[inline]
     fn arrive(&mut self) {
+        self.unstage();
         if self.stores.any() {
             self.write_back();
         }
@@ -321,6 +327,9 @@ impl Driver for Recorder {
         if !self.is_checked() {
             return true;
         }
+        if let (Some(_), &[area]) = (&self.relaxed, accesses) {
+            return self.stage_area(area);
+        }
         self.order.habits.site = self.machine.registers.pc;
         self.order.acquire(accesses);
         if mirror::any()
@@ -336,8 +345,33 @@ impl Driver for Recorder {
         true
     }
 
+    fn allow_repeat(&mut self, repeat: Repeat, accesses: &[Access]) -> bool {
+        match self.relaxed {
+            Some(_) if self.is_checked() => self.stage_repeat(repeat, accesses),
+            _ => self.allow(accesses, false, false),
+        }
+    }
+
+    fn read_area(&mut self, address: u64, into: &mut [u8]) -> bool {
+        match self.staged_area(address, into.len()) {
+            Some(copy) => copy.map(|copy| into.copy_from_slice(copy)).is_some(),
+            None => guest::read(address, into),
+        }
+    }
+
+    fn write_area(&mut self, address: u64, bytes: &[u8]) -> bool {
+        match self.staged_area(address, bytes.len()) {
+            Some(copy) => copy.map(|copy| copy.copy_from_slice(bytes)).is_some(),
+            None => guest::write(address, bytes),
+        }
+    }
+
     #[inline]
     fn miss(&mut self, exit: &'static Exit) -> bool {
+        if self.relaxed.is_some() {
+            self.arrive();
+            return self.stage_operands(exit);
+        }
         // Leases are kept only where nothing below can wait.
         let may_lease = self.chaos.is_none() && !mirror::any();
         if may_lease && !self.order.holds_locks() {
@@ -385,7 +419,8 @@ impl Driver for Recorder {
     }
 
     fn repeat_limit(&self) -> (u64, bool) {
-        (self.next_period.saturating_sub(self.machine.position), self.is_checked())
+        let most = if self.relaxed.is_some() && self.is_checked() { relaxed::MAX_ITERATIONS } else { u64::MAX };
+        (self.next_period.saturating_sub(self.machine.position).min(most), self.is_checked())
     }
 
     fn system_call(&mut self, next: Next) {
@@ -403,7 +438,8 @@ impl Driver for Recorder {
     }
 
     fn fault(&mut self, fault: Fault) {
-        self.raise(fault);
+        self.unstage();
+        self.raise(self.unstaged(fault));
     }
 
     fn faulting_code(&self) -> u64 {

@@ -78,6 +78,7 @@ impl Recorder {
         self.holding(page, false, |this| {
             let readable = guest::append(page.start, page.length as usize, &mut this.output);
             if readable {
+                this.note_capture(page);
                 this.log(&Entry::Capture(page));
             }
             readable

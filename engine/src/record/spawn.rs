@@ -250,6 +250,7 @@ impl Recorder {
             THREADS.store(1, Relaxed);
             BORROWERS.store(0, Relaxed);
             CHECKED.store(false, Relaxed);
+            super::relaxed::review_logging();
             cache::expire_resumes();
             require_checks();
             self.inbox.clear();

@@ -35,6 +35,7 @@ pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
         super::environment::remember(boot.registers.general[ditto_rewriter::context::Gpr::RSP.index()]);
     }
     mapping::note_break();
+    super::relaxed::prepare_program();
     syscall::use_clocks(boot.clocks);
 
     let group = Group {

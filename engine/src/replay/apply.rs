@@ -72,7 +72,7 @@ impl Replayer {
             Entry::ThreadPointer(address) => self.set_thread_pointer(address),
             Entry::Spawn(child) => self.spawn(child),
             Entry::Fork(child) => self.fork(child),
-            Entry::Edge(_) | Entry::Call { .. } | Entry::Values(_) | Entry::Start => {
+            Entry::Edge(_) | Entry::Call { .. } | Entry::Values(_) | Entry::Start | Entry::Accesses(_) => {
                 self.diverge(format_args!("its log has an entry out of place"))
             }
         }

@@ -143,6 +143,7 @@ impl Decoder {
             kind::SPAWN => Entry::Spawn(input.child()?),
             kind::FORK => Entry::Fork(input.child()?),
             kind::START => Entry::Start,
+            kind::ACCESSES => Entry::Accesses(input.payload()?),
             _ => return Err(Malformed),
         })
     }

@@ -134,6 +134,7 @@ impl Encoder {
             Entry::Spawn(child) => out.child(kind::SPAWN, child),
             Entry::Fork(child) => out.child(kind::FORK, child),
             Entry::Start => out.number(kind::START),
+            Entry::Accesses(bytes) => out.payload(kind::ACCESSES, bytes),
         }
         out.used
     }

@@ -4,6 +4,7 @@
 //! frame and new `Registers`. Replay therefore applies entries without knowing how any system call works, and a
 //! trace outlives changes to the recorder. A checkpoint is a list of the same entries that ends with `Start`.
 
+pub mod accesses;
 mod decode;
 mod encode;
 mod history;
@@ -151,6 +152,8 @@ pub enum Entry<'a> {
     Fork(Child),
     /// The end of a checkpoint: the thread's clock starts here.
     Start,
+    /// Values and write versions, as in `accesses`. Only a relaxed log has these, and its clocks do not count them.
+    Accesses(&'a [u8]),
 }
 
 impl Entry<'_> {
@@ -158,6 +161,7 @@ impl Entry<'_> {
     pub fn payload(&self) -> &[u8] {
         match self {
             Entry::Write { bytes, .. } | Entry::Stage(bytes) | Entry::Vectors(bytes) => bytes,
+            Entry::Accesses(bytes) => bytes,
             _ => &[],
         }
     }
@@ -192,4 +196,5 @@ mod kind {
     pub const SPAWN: u64 = 16;
     pub const FORK: u64 = 17;
     pub const START: u64 = 18;
+    pub const ACCESSES: u64 = 32;
 }

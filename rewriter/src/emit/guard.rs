@@ -138,6 +138,10 @@ impl Emitter<'_> {
         self.unwind(flags);
         self.out.leave(Lane::Cold, step.pc, ExitKind::Stop, &[]).resume = start;
 
+        if step.staged {
+            flags.restore(&mut self.out.hot);
+            return self.ask_for_copies(step);
+        }
         let miss = self.options.checks.then(|| self.exact_checks(index, flags)).flatten();
         flags.restore(&mut self.out.hot);
         self.held = Held::Nothing;
@@ -166,7 +170,7 @@ impl Emitter<'_> {
         let stub = self.out.cold.address();
         self.unwind(flags);
         if matches!(operands[0].indexing, Indexing::Lanes { .. }) {
-            self.store_lanes(step.instruction.memory_index());
+            self.store_lanes(Lane::Cold, step.instruction.memory_index());
         }
         self.out.leave(Lane::Cold, step.pc, ExitKind::Miss, operands);
         if step.defies_inline_check() {
@@ -177,7 +181,7 @@ impl Emitter<'_> {
         Some(self.out.exits.len() - 1)
     }
 
-    fn store_lanes(&mut self, indices: Register) {
+    pub(super) fn store_lanes(&mut self, lane: Lane, indices: Register) {
         let opcode = match indices.size() {
             16 if indices.number() < 16 => Opcode::VEX_Vmovups_xmmm128_xmm,
             32 if indices.number() < 16 => Opcode::VEX_Vmovups_ymmm256_ymm,
@@ -187,13 +191,18 @@ impl Emitter<'_> {
         };
         let lanes = offset_of!(Context, lanes) as i64;
         let memory = MemoryOperand::new(Register::None, Register::None, 1, lanes, 8, false, Register::GS);
-        self.encode(Lane::Cold, &Instruction::with2(opcode, memory, indices).expect("a vector store is valid"));
+        self.encode(lane, &Instruction::with2(opcode, memory, indices).expect("a vector store is valid"));
     }
 
     /// Leaves if the instruction in memory is no longer the one that was translated.
     fn verify_bytes(&mut self, step: &Step) {
         self.mark(step);
         self.out.hot.constant(SCRATCH, step.pc);
+        self.compare_with_scratch(step);
+    }
+
+    /// The same for the bytes that `SCRATCH` points to.
+    pub(super) fn compare_with_scratch(&mut self, step: &Step) {
         let flags = SavedFlags::before(step, &mut self.out.hot);
         let stub = self.out.cold.address();
         self.unwind(flags);

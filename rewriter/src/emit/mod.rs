@@ -4,6 +4,7 @@ mod control;
 mod guard;
 mod indirect;
 mod rename;
+mod staging;
 
 use core::mem::offset_of;
 

@@ -49,7 +49,7 @@ impl Emitter<'_> {
         };
         let names_taken = (step.reads | step.writes) & (POSITION.bit() | SCRATCH.bit()) != 0;
         let special = instruction.is_ip_rel_memory_operand() || instruction.segment_prefix() == Register::GS;
-        if !names_taken && !special && pointers.is_empty() {
+        if !names_taken && !special && !step.staged_lanes() && pointers.is_empty() {
             return self.out.hot.raw(&step.bytes[..step.length]);
         }
         if self.plain_move(instruction) {
@@ -140,7 +140,10 @@ impl Emitter<'_> {
         }
         instruction.set_memory_base(rename(instruction.memory_base()));
         instruction.set_memory_index(rename(instruction.memory_index()));
-        if instruction.is_ip_rel_memory_operand() {
+        if step.names_copy() {
+            let base = self.lend(step, &mut loans);
+            self.use_copy(base, &mut instruction);
+        } else if instruction.is_ip_rel_memory_operand() {
             self.anchor(step, &mut loans, &mut instruction);
         }
 

@@ -5,6 +5,7 @@
 
 mod chunk;
 mod contents;
+mod copy;
 mod destination;
 mod error;
 mod index;
@@ -21,6 +22,7 @@ mod writer;
 
 pub use chunk::FORMAT_VERSION;
 pub use contents::{Checkpoint, Header, LogPiece, Origin, Outcome, ThreadEnd, ThreadStart};
+pub use copy::TraceCopy;
 pub use error::{ReadError, WriteError};
 pub use index::{CheckpointIndex, FileIndex, ThreadIndex};
 pub use reader::Trace;

@@ -12,18 +12,24 @@ use super::chunk::{self, ChunkReader, FORMAT_VERSION, MAGIC, PREAMBLE_SIZE};
 use super::contents::{Checkpoint, Header, Outcome};
 use super::error::{Flaw, ReadError};
 use super::index::{CheckpointIndex, Extent, FileIndex, Index, ThreadIndex};
+use super::record::Record;
 use super::standing::Standing;
+use super::wire::FieldReader;
 
 /// A trace, up to its last whole chunk.
 pub struct Trace {
     source: Source,
     size: u64,
+    /// The end of the last whole chunk.
+    whole: u64,
     format_version: u32,
     ditto_version: String,
     header: Header,
     index: Index,
     damage: Option<String>,
 }
+
+type OwnedRecords = Vec<(Record, Vec<u8>)>;
 
 struct Source {
     path: PathBuf,
@@ -67,7 +73,7 @@ impl Trace {
             return Err(flaw.unwrap_or(Flaw::CutShort).into_error(path.into(), offset));
         };
         let (source, damage) = (Source { path: path.into(), chunks }, flaw.map(|flaw| flaw.describe(offset)));
-        Ok(Self { source, size: metadata.len(), format_version, ditto_version, header, index, damage })
+        Ok(Self { source, size: metadata.len(), whole: offset, format_version, ditto_version, header, index, damage })
     }
 
     pub fn path(&self) -> &Path {
@@ -135,6 +141,27 @@ impl Trace {
     pub fn log_piece(&mut self, thread: ThreadId, index: usize) -> Result<Option<Vec<u8>>, ReadError> {
         let extent = self.index.threads.get(&thread).and_then(|thread| thread.extents.get(index));
         extent.map(|&extent| self.source.read(extent).map(<[u8]>::to_vec)).transpose()
+    }
+
+    /// The known records of the chunk at `offset` with their data, or `None` past the last. Moves `offset` on.
+    pub(super) fn records_at(&mut self, offset: &mut u64) -> Result<Option<OwnedRecords>, ReadError> {
+        let (start, chunks) = (*offset, &mut self.source.chunks);
+        let read = || {
+            let (records, end) = chunks.read(start).map(|chunk| (chunk.records.to_vec(), chunk.end))?;
+            let (mut records, mut data, mut found) = (FieldReader(&records), chunks.data(start)?, Vec::new());
+            while !records.0.is_empty() {
+                let (record, size) = Record::decode(&mut records)?;
+                let own =
+                    data.split_off(..size as usize).ok_or(Flaw::Malformed("the file changed after it was opened"))?;
+                found.extend(record.map(|record| (record, own.to_vec())));
+            }
+            *offset = end;
+            Ok(found)
+        };
+        (start < self.whole)
+            .then(read)
+            .transpose()
+            .map_err(|flaw: Flaw| flaw.into_error(self.source.path.clone(), start))
     }
 
     /// All whole checkpoints, by rising thread.
