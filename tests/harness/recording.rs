@@ -54,6 +54,11 @@ impl Recording {
         trace_in(self.folder.path())
     }
 
+    /// Replaces a relaxed log with the exact trace that `ditto reproduce` makes of it.
+    pub fn resolve(&self) -> Result<Outcome> {
+        run(ditto().arg("reproduce").arg(self.trace()).arg("-o").arg(self.trace()), b"")?.require_status("reproduce", 0)
+    }
+
     pub fn require_status(mut self, wanted: i32) -> Result<Self> {
         self.outcome = self.outcome.require_status("record", wanted)?;
         Ok(self)

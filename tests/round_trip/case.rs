@@ -56,7 +56,12 @@ impl Case {
     pub fn can_run(&self, mode: &Mode) -> bool {
         has_tool(self.directives.build.compiler())
             && self.directives.needs.iter().all(|feature| has_cpu_feature(feature))
+            && (!matches!(mode, Mode::Recorded(options) if self.is_relaxed(options)) || has_tool("z3"))
             && !(self.directives.only_recorded && matches!(mode, Mode::Native))
+    }
+
+    fn is_relaxed(&self, options: &[String]) -> bool {
+        self.directives.record_options.iter().chain(options).any(|word| word == "relaxed")
     }
 
     pub fn check(&self, mode: &Mode, rounds: u32) -> Result<()> {
@@ -109,7 +114,8 @@ impl Case {
         })?;
         let former_folder = program.folder().to_owned();
         drop(program);
-        match self.require_faithful(&recording, &former_folder) {
+        let resolved = if self.is_relaxed(options) { recording.resolve().map(drop) } else { Ok(()) };
+        match resolved.and_then(|()| self.require_faithful(&recording, &former_folder)) {
             Ok(()) => Ok(recording.outcome),
             Err(error) => bail!("{error:#}\nthe trace is kept as {}", recording.keep().display()),
         }

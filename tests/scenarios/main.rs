@@ -8,6 +8,7 @@ mod info;
 mod interruptions;
 mod real_programs;
 mod refusals;
+mod relaxed;
 mod reports;
 mod streams;
 mod surroundings;
@@ -27,6 +28,7 @@ fn main() -> ExitCode {
         interruptions::trials(),
         real_programs::trials(),
         refusals::trials(),
+        relaxed::trials(),
         reports::trials(),
         streams::trials(),
         surroundings::trials(),

@@ -1,6 +1,6 @@
 // One thread patches an aligned operand in code that another keeps running; when each change shows is a race.
 // varies
-// also: --order access
+// also: --order access | --order relaxed
 #include "machine.h"
 
 static char *code;

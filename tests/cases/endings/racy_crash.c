@@ -1,7 +1,7 @@
 // A pointer becomes NULL between its check and its use.
 // exit: 139
 // varies
-// also: --order owner | --order access
+// also: --order owner | --order access | --order relaxed
 #include "case.h"
 
 static u64 target, *volatile pointer = &target;

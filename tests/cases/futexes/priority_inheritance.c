@@ -1,5 +1,6 @@
 // The word of a priority-inheriting mutex holds its owner's id, which the kernel writes when it hands the mutex over.
 // varies
+// also: --order relaxed
 #include "futex.h"
 
 static pthread_mutex_t mutex;

@@ -1,4 +1,5 @@
 // The address-size prefix cuts addresses and counts to 32 bits; a moffs operand is a whole 64-bit address.
+// also: --order relaxed
 #include "companion.h"
 
 static u64 check(long) {

@@ -1,6 +1,7 @@
 // Gathers take signed indices, and ignore the wild addresses of masked-off lanes.
 // needs: avx2
 // flags: -mavx2
+// also: --order relaxed
 #include "companion.h"
 #include <immintrin.h>
 

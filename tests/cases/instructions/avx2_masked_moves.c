@@ -1,6 +1,7 @@
 // A masked move may hang over the end of a mapping, as long as the lanes beyond it are off.
 // needs: avx2
 // flags: -mavx2
+// also: --order relaxed
 #include "companion.h"
 #include <immintrin.h>
 

@@ -1,5 +1,6 @@
 // cmpxchg8b and cmpxchg16b tie up rax, rbx, rcx and rdx, and load the old value when they fail.
 // needs: cx16
+// also: --order relaxed
 #include "companion.h"
 
 static _Alignas(16) u64 pair[2];

@@ -1,4 +1,5 @@
 // enter with a nesting level copies frame pointers from the enclosing frame.
+// also: --order relaxed
 #include "companion.h"
 
 u64 outer_slot_through_display(u64 value);

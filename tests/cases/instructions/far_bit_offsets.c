@@ -1,4 +1,5 @@
 // With a register offset, bt and its kin reach far outside their operand, in both directions.
+// also: --order relaxed
 #include "companion.h"
 
 static u64 check(long) {

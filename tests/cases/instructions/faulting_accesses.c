@@ -1,5 +1,5 @@
 // A faulting instruction has no effect: the context shows every register and live flag as they were just before it.
-// also: --order access
+// also: --order access | --order relaxed
 #include "companion.h"
 
 #define FAULTING(name, instruction)                                                     \

@@ -1,4 +1,5 @@
 // xlat and maskmovdqu reach memory through registers that their encoding does not name.
+// also: --order relaxed
 #include "companion.h"
 #include <emmintrin.h>
 

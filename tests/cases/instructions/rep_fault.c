@@ -1,4 +1,5 @@
 // A fault half-way through rep movs shows the progress so far, and the copy resumes once the page is repaired.
+// also: --order relaxed
 #include "companion.h"
 
 void copy(char *to, const char *from, u64 unused, u64 size);

@@ -1,5 +1,5 @@
 // rep movs, stos and lods of every width: forwards, backwards, overlapping, unaligned, and with a count of zero.
-// also: --order access
+// also: --order access | --order relaxed
 #include "companion.h"
 
 enum { SIZE = 4 * PAGE, MOVS = 0, STOS, LODS };

@@ -1,6 +1,6 @@
 // fxsave and the xsave family round-trip the vector registers, and write no more than cpuid announces.
 // needs: avx xsavec xsaveopt
-// also: --cpu native
+// also: --cpu native | --order relaxed
 #include "companion.h"
 #include <cpuid.h>
 

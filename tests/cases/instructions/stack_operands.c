@@ -1,4 +1,5 @@
 // push, pop and call whose operand is the stack pointer or lies relative to it, and their 16-bit forms.
+// also: --order relaxed
 #include "companion.h"
 
 u64 push_rsp(void), pop_rsp(u64), push_from_stack(u64), pop_to_stack(u64), push_16_bits(u64), call_from_stack(u64);

@@ -1,5 +1,6 @@
 // Two processes race on a shared mapping, with plain, locked and string instructions.
 // varies
+// also: --order relaxed
 #include "case.h"
 
 int main(void) {

@@ -2,7 +2,7 @@
 // varies
 // needs: cx16
 // flags: -mcx16
-// also: --order owner | --order access
+// also: --order owner | --order access | --order relaxed
 #include "case.h"
 
 enum { THREADS = 3, STEPS = 5000 };

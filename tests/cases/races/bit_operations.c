@@ -1,6 +1,6 @@
 // Threads flip the same bits, each from a base address of its own, so only the offset says that they conflict.
 // varies
-// also: --order owner | --order access
+// also: --order owner | --order access | --order relaxed
 #include "case.h"
 
 static u64 bits[2048];

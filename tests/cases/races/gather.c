@@ -2,7 +2,7 @@
 // varies
 // needs: avx2
 // flags: -mavx2
-// also: --order owner | --order access
+// also: --order owner | --order access | --order relaxed
 #include "case.h"
 #include <immintrin.h>
 

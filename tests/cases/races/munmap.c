@@ -1,6 +1,6 @@
 // A page comes and goes under a thread that uses it.
 // varies
-// also: --order access
+// also: --order access | --order relaxed
 #include "case.h"
 #include <setjmp.h>
 

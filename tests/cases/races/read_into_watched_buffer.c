@@ -1,6 +1,6 @@
 // The kernel fills a buffer that another thread keeps reading and writing.
 // varies
-// also: --order owner | --order access
+// also: --order owner | --order access | --order relaxed
 #include "case.h"
 
 static char buffer[600];

@@ -2,7 +2,7 @@
 // varies
 // needs: avx512f
 // flags: -mavx512f
-// also: --order owner | --order access
+// also: --order owner | --order access | --order relaxed
 #include "case.h"
 #include <immintrin.h>
 

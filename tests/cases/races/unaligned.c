@@ -1,6 +1,6 @@
 // Words that straddle two locations, cache lines or pages race with bytes that lie in only the second of them.
 // varies
-// also: --order owner | --order access | --granularity line | --granularity page
+// also: --order owner | --order access | --granularity line | --granularity page | --order relaxed
 #include "case.h"
 
 static _Alignas(PAGE) char memory[2 * PAGE];

@@ -1,6 +1,6 @@
 // Signals arrive while threads contend for a word, and the handler touches that word too.
 // varies
-// also: --order owner | --order access | --cores 1
+// also: --order owner | --order access | --cores 1 | --order relaxed
 #include "machine.h"
 
 static volatile u64 word, ticks;
