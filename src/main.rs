@@ -15,6 +15,7 @@ mod output;
 mod races;
 mod record;
 mod replay;
+mod reproduce;
 mod settings;
 
 use std::ffi::OsString;
@@ -55,6 +56,7 @@ enum Command {
     Info(info::Arguments),
     Hunt(hunt::Arguments),
     Races(races::Arguments),
+    Reproduce(reproduce::Arguments),
     Doctor(doctor::Arguments),
     #[command(hide = true)]
     Manuals(manuals::Arguments),
@@ -74,6 +76,7 @@ fn run(words: Vec<OsString>) -> Result<u8, Error> {
         Command::Info(arguments) => info::run(&arguments),
         Command::Hunt(arguments) => hunt::run(arguments),
         Command::Races(arguments) => races::run(&arguments),
+        Command::Reproduce(arguments) => reproduce::run(&arguments),
         Command::Doctor(_) => doctor::run(),
         Command::Manuals(arguments) => manuals::run(&arguments),
     }

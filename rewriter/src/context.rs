@@ -63,6 +63,9 @@ pub struct Context {
     pub slow_at: AtomicU64,
     /// The address at which the next probe leaves its `Sample`.
     pub samples: AtomicU64,
+    /// Where staged code finds the copy of the operand that an instruction names, and of the instruction itself.
+    pub staged_operand: AtomicU64,
+    pub staged_code: AtomicU64,
 }
 
 /// What markers note down. Each has the call's object in `rdi`, and its return address in `rcx`.

@@ -29,6 +29,7 @@ mod output;
 mod probes;
 mod profile;
 mod select;
+pub mod staging;
 mod step;
 mod values;
 
@@ -41,6 +42,7 @@ pub use operand::{Indexing, Operand};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
 pub use probes::{MAX_SAMPLES, Probe, Sample};
 pub use profile::{Profile, Tier};
+pub use staging::{Leak, Route};
 
 /// The most instructions in a fragment. Fast code only starts with this many to go before `Context::stop_at`.
 pub const MAX_STEPS: u64 = 120;
@@ -135,6 +137,11 @@ pub trait Program {
     fn keeps_dead_values(&mut self) -> bool {
         false
     }
+
+    /// Whether code with `Options::checks` is staged instead of checked.
+    fn stages_operands(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -178,6 +185,8 @@ impl Rewriter {
         placement: Placement,
         chain: Option<u64>,
     ) -> &Output {
+        let staged = options.checks && program.stages_operands();
+        let options = if staged { Options { style: Style::Exact, ..options } } else { options };
         let tier = if options.style == Style::Fast && !program.fetch(pc).volatile && !program.stops_at(pc) {
             program.tier(pc)
         } else {
@@ -194,7 +203,9 @@ impl Rewriter {
         let stoppable = if style == Style::Exact { self.steps.len() } else { 1 };
         self.steps[..stoppable].iter_mut().for_each(|step| step.dead = 0);
         self.checks.clear();
-        if options.checks {
+        if staged {
+            staging::redirect(program, &mut self.steps);
+        } else if options.checks {
             checks::plan(program, &self.steps, options, &mut self.values, &mut self.checks);
         }
         self.output.reset(placement);

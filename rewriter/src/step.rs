@@ -72,11 +72,24 @@ pub struct Step {
     pub hook: Option<u16>,
     /// For each operand that is sampled. Set by `probes`.
     pub tags: [Option<core::num::NonZeroU32>; 2],
+    /// Whether it works on copies of its operands, and the index register that it had before. Set by `staging`.
+    pub staged: bool,
+    pub gather_index: Register,
 }
 
 impl Step {
     pub fn operands(&self) -> &[Operand] {
         &self.operands[..self.operand_count]
+    }
+
+    /// Lets `keep` change each operand, and drops those that it refuses.
+    pub fn retain_operands(&mut self, mut keep: impl FnMut(&mut Operand) -> bool) {
+        for mut operand in self.operands.into_iter().take(core::mem::take(&mut self.operand_count)) {
+            if keep(&mut operand) {
+                self.operands[self.operand_count] = operand;
+                self.operand_count += 1;
+            }
+        }
     }
 
     pub fn next_pc(&self) -> u64 {
@@ -185,6 +198,8 @@ impl StepDecoder {
             dead: 0,
             hook: None,
             tags: [None; 2],
+            staged: false,
+            gather_index: Register::None,
         };
         match decoded {
             Ok(instruction) => step.action = classify(program, &instruction, &step.bytes[..step.length]),

@@ -33,6 +33,8 @@ pub enum Error {
     Debugger(String),
     #[error("{} has no checkpoint {number}; its oldest is {oldest} and its last is {last}", path.display())]
     NoSuchCheckpoint { path: PathBuf, number: u64, oldest: u64, last: u64 },
+    #[error("{0} is a relaxed log, whose threads have no order yet; run `ditto reproduce {0} -o FULL`, and use FULL")]
+    Unresolved(PathBuf),
     #[error("the replay was killed by signal {0}")]
     ReplayKilled(i32),
 }

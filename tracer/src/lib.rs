@@ -10,6 +10,7 @@ pub mod races;
 mod record;
 mod replay;
 pub mod report;
+mod resolve;
 pub mod symbols;
 pub mod trace;
 
@@ -18,6 +19,7 @@ pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
 pub use record::{HuntEnd, HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
 pub use replay::{StartAt, replay, replay_from};
+pub use resolve::{Resolution, ResolveError, resolve};
 
 /// Tells the user something. A closed standard error is no reason to stop.
 fn say(message: impl std::fmt::Display) {

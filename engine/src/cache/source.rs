@@ -146,6 +146,10 @@ impl Program for Source<'_> {
     fn probe(&mut self, pc: u64, probe: ditto_rewriter::Probe) -> Option<core::num::NonZeroU32> {
         races::tag_for(self.mappings, pc, probe)
     }
+
+    fn stages_operands(&self) -> bool {
+        tracer::settings().order == ditto_format::Order::Relaxed
+    }
 }
 
 /// The row of `cpu::FEATURES`, for features that not every processor which can run ditto has.

@@ -12,6 +12,7 @@ mod mapping;
 mod messaging;
 mod mirror;
 mod output;
+mod relaxed;
 mod robust;
 mod signal;
 mod spawn;
@@ -25,7 +26,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 
 use ditto_format::log::{Entry, Span};
 use ditto_format::shared::activity;
-use ditto_rewriter::{Exit, Operand, Trap};
+use ditto_rewriter::{Exit, Operand, Repeat, Trap};
 
 pub use chaos::{is_watched, note_fragment};
 pub use start::start;
@@ -34,8 +35,8 @@ use crate::cache::{self, Gathered};
 use crate::host::inbox::Inbox;
 use crate::host::lock::Mutex;
 use crate::host::signals::Action;
-use crate::host::sys;
 use crate::host::tracer::{settings, shared};
+use crate::host::{guest, sys};
 use crate::machine::{Core, Machine, Next};
 use crate::order::scheduler::Courtesy;
 use crate::order::{self, Access, Orderer};
@@ -64,6 +65,7 @@ fn needs_checks() -> bool {
 
 /// Turns checks on if they have become necessary. No other thread may be running unchecked code.
 fn require_checks() {
+    relaxed::require_logging();
     if needs_checks() && !CHECKED.swap(true, Release) {
         cache::expire_resumes();
     }
@@ -100,6 +102,7 @@ struct Recorder {
     output: Vec<u8>,
     writable: copy::WritableCache,
     stores: mirror::Stores,
+    relaxed: Option<alloc::boxed::Box<relaxed::Observer>>,
     signals: signal::ThreadSignals,
     exit_duties: robust::ExitDuties,
     call_state: checkpoint::CallState,
@@ -130,6 +133,7 @@ impl Recorder {
             output,
             writable,
             stores,
+            relaxed: relaxed::Observer::if_on(),
             signals,
             exit_duties,
             call_state: checkpoint::CallState::default(),
@@ -268,9 +272,10 @@ impl Recorder {
             self.give_way(if is_early { Courtesy::Always } else { Courtesy::AfterSlice });
         }
         self.rest_if_wanted();
-        if CHECKED.load(Relaxed) && !needs_checks() {
+        if CHECKED.load(Relaxed) && !needs_checks() || relaxed::logs_needlessly() {
             // Stopping the world makes this thread follow those that have ended.
             self.alone(|_| {
+                relaxed::review_logging();
                 if !needs_checks() {
                     CHECKED.store(false, Release);
                     cache::expire_resumes();
@@ -298,6 +303,7 @@ impl Driver for Recorder {
 
     #[inline]
     fn arrive(&mut self) {
+        self.unstage();
         if self.stores.any() {
             self.write_back();
         }
@@ -337,6 +343,9 @@ impl Driver for Recorder {
         if !self.is_checked() {
             return true;
         }
+        if let (Some(_), &[area]) = (&self.relaxed, accesses) {
+            return self.stage_area(area);
+        }
         self.order.habits.site = self.machine.registers.pc;
         self.order.acquire(accesses);
         if mirror::any()
@@ -352,8 +361,33 @@ impl Driver for Recorder {
         true
     }
 
+    fn allow_repeat(&mut self, repeat: Repeat, accesses: &[Access]) -> bool {
+        match self.relaxed {
+            Some(_) if self.is_checked() => self.stage_repeat(repeat, accesses),
+            _ => self.allow(accesses, false, false),
+        }
+    }
+
+    fn read_area(&mut self, address: u64, into: &mut [u8]) -> bool {
+        match self.staged_area(address, into.len()) {
+            Some(copy) => copy.map(|copy| into.copy_from_slice(copy)).is_some(),
+            None => guest::read(address, into),
+        }
+    }
+
+    fn write_area(&mut self, address: u64, bytes: &[u8]) -> bool {
+        match self.staged_area(address, bytes.len()) {
+            Some(copy) => copy.map(|copy| copy.copy_from_slice(bytes)).is_some(),
+            None => guest::write(address, bytes),
+        }
+    }
+
     #[inline]
     fn miss(&mut self, exit: &'static Exit) -> bool {
+        if self.relaxed.is_some() {
+            self.arrive();
+            return self.stage_operands(exit);
+        }
         // Leases are kept only where nothing below can wait.
         let may_lease = self.chaos.is_none() && !mirror::any();
         if may_lease && !self.order.holds_locks() {
@@ -401,7 +435,8 @@ impl Driver for Recorder {
     }
 
     fn repeat_limit(&self) -> (u64, bool) {
-        (self.next_period.saturating_sub(self.machine.position), self.is_checked())
+        let most = if self.relaxed.is_some() && self.is_checked() { relaxed::MAX_ITERATIONS } else { u64::MAX };
+        (self.next_period.saturating_sub(self.machine.position).min(most), self.is_checked())
     }
 
     fn system_call(&mut self, next: Next) {
@@ -420,7 +455,8 @@ impl Driver for Recorder {
     }
 
     fn fault(&mut self, fault: Fault) {
-        self.raise(fault);
+        self.unstage();
+        self.raise(self.unstaged(fault));
     }
 
     fn faulting_code(&self) -> u64 {

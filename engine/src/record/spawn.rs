@@ -252,6 +252,7 @@ impl Recorder {
             BORROWERS.store(0, Relaxed);
             super::messaging::forget();
             CHECKED.store(false, Relaxed);
+            super::relaxed::review_logging();
             cache::expire_resumes();
             require_checks();
             self.inbox.clear();

@@ -5,6 +5,7 @@ mod guard;
 mod indirect;
 mod probe;
 mod rename;
+mod staging;
 
 use core::mem::offset_of;
 

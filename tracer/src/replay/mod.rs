@@ -81,6 +81,9 @@ pub(crate) fn replay_for(
 }
 
 pub fn check_processor(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
+    if trace.header().order == ditto_format::Order::Relaxed {
+        return Err(Error::Unresolved(trace.path().into()));
+    }
     // Under a hypervisor each question takes microseconds, and most features share a few answers.
     let mut answers = HashMap::new();
     let mut query = |leaf, subleaf| *answers.entry((leaf, subleaf)).or_insert_with(|| query(leaf, subleaf));

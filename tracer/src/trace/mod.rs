@@ -5,6 +5,7 @@
 
 mod chunk;
 mod contents;
+mod copy;
 mod cut;
 mod destination;
 mod error;
@@ -22,6 +23,7 @@ mod writer;
 
 pub use chunk::FORMAT_VERSION;
 pub use contents::{Checkpoint, Header, LogPiece, Origin, Outcome, ThreadEnd, ThreadStart};
+pub use copy::TraceCopy;
 pub use cut::{Cut, CutIndex, CutSummary, PageRun, ProcessState, ThreadState};
 pub use error::{ReadError, WriteError};
 pub use index::{CheckpointIndex, FileIndex, ThreadIndex};
