@@ -20,13 +20,14 @@ pub trait Setting: Copy + Send + Sync + 'static {
 }
 
 impl Setting for Order {
-    const ALL: &[Self] = &[Self::Auto, Self::Owner, Self::Access];
+    const ALL: &[Self] = &[Self::Auto, Self::Owner, Self::Access, Self::Sync];
 
     fn name_and_help(self) -> (&'static str, &'static str) {
         match self {
             Self::Auto => ("auto", "As owner for quiet memory, as access for contended memory"),
             Self::Owner => ("owner", "Log only when a location changes hands"),
             Self::Access => ("access", "Order every access under its location's lock"),
+            Self::Sync => ("sync", "A sketch: only synchronisation, at native speed; see reproduce"),
         }
     }
 }

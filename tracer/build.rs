@@ -8,7 +8,9 @@ const TARGET: &str = "x86_64-unknown-linux-gnu";
 
 /// Builds one package with its `image` feature, and returns the folder of the result.
 fn build(workspace: &Path, package: &str, selection: &[&str], rustc_arguments: &[&str]) -> PathBuf {
-    let folder = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR")).join("embedded");
+    // The shim's two libraries have the same file name.
+    let folder = if selection.contains(&"sketch") { "sketch" } else { "embedded" };
+    let folder = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR")).join(folder);
     let mut cargo = Command::new(env::var_os("CARGO").expect("cargo sets CARGO"));
     cargo.current_dir(workspace).args(["rustc", "--package", package, "--features", "image"]).args(selection);
     cargo
@@ -42,6 +44,9 @@ fn main() {
     let link = ["-Crelocation-model=static", "-Clink-arg=-nostdlib", "-Clink-arg=-static", &base, &script];
     let engine = build(workspace, "ditto-engine", &["--bin", "ditto-engine"], &link).join("ditto-engine");
     let shim = build(workspace, "ditto-preload", &["--lib", "--crate-type", "cdylib"], &[]).join("libditto_preload.so");
+    let sketching = ["--lib", "--crate-type", "cdylib", "--features", "sketch"];
+    let sketch_shim = build(workspace, "ditto-preload", &sketching, &[]).join("libditto_preload.so");
+    println!("cargo::rustc-env=DITTO_SKETCH_SHIM={}", sketch_shim.display());
     println!("cargo::rustc-env=DITTO_ENGINE={}", engine.display());
     println!("cargo::rustc-env=DITTO_SHIM={}", shim.display());
 }

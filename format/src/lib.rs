@@ -9,6 +9,7 @@ pub mod log;
 mod settings;
 pub mod shared;
 pub mod shim;
+pub mod sketch;
 
 pub use ids::{Clock, FileId, GuestAddress, Position, ThreadId};
 pub use settings::{Cpu, Granularity, Order};

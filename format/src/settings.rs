@@ -11,6 +11,8 @@ pub enum Order {
     Owner,
     /// Every access takes the location's lock and follows the accesses it conflicts with.
     Access,
+    /// The shim alone logs synchronisation, time and random values. Memory accesses are not ordered.
+    Sync,
 }
 
 /// How much memory counts as one location.

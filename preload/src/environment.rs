@@ -19,13 +19,13 @@ use crate::loader;
 use crate::text::Text;
 
 const SHIM_VARIABLE: Text = Text::literal(c"DITTO_PRELOAD=");
-const PRELOAD_VARIABLE: Text = Text::literal(c"LD_PRELOAD=");
+pub(crate) const PRELOAD_VARIABLE: Text = Text::literal(c"LD_PRELOAD=");
 
 const AT_IGNORE: usize = 1;
 
 type Entry = *mut u8;
 
-#[cfg(feature = "image")]
+#[cfg(all(feature = "image", not(feature = "sketch")))]
 #[used]
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: unsafe extern "C" fn(i32, *const Entry, *mut Entry) = restore;
@@ -36,35 +36,50 @@ static CONSTRUCTOR: unsafe extern "C" fn(i32, *const Entry, *mut Entry) = restor
 ///
 /// Only the dynamic loader may call it.
 pub unsafe extern "C" fn restore(_count: i32, _arguments: *const Entry, initial: *mut Entry) {
-    // musl passes constructors nothing. With glibc, `environ` may not be set yet, or another constructor may have
-    // replaced it with a copy.
-    let initial = if loader::is_musl() { ptr::null_mut() } else { initial };
-    for array in [initial, loader::environment()] {
-        if !array.is_null() {
-            // SAFETY: both are environments.
-            unsafe { remove_shim(array) };
+    for array in arrays(initial) {
+        // SAFETY: it is an environment.
+        unsafe {
+            if let Some(path) = entries(array).find_map(|entry| entry.strip_prefix(SHIM_VARIABLE)) {
+                remove(array, SHIM_VARIABLE, path);
+            }
         }
     }
 }
 
+/// The process's environments, given a constructor's third argument.
+pub(crate) fn arrays(initial: *mut Entry) -> impl Iterator<Item = *mut Entry> {
+    // musl passes constructors nothing. With glibc, `environ` may not be set yet, or another constructor may have
+    // replaced it with a copy.
+    let initial = if loader::is_musl() { ptr::null_mut() } else { initial };
+    [initial, loader::environment()].into_iter().filter(|array| !array.is_null())
+}
+
+/// # Safety
+///
+/// `array` must be an array of C strings that ends with NULL.
+pub(crate) unsafe fn entries(array: *const Entry) -> impl Iterator<Item = Text> {
+    // SAFETY: the walk stops at the NULL.
+    (0..).map_while(move |index| unsafe { Some(Text::new(ptr::NonNull::new(array.add(index).read())?.as_ptr())) })
+}
+
+/// Takes out the variables that start with `added`, and takes `path` off the end of `LD_PRELOAD`.
+///
 /// # Safety
 ///
 /// `array` must be a writable array of writable C strings that ends with NULL.
-unsafe fn remove_shim(array: *mut Entry) {
+pub(crate) unsafe fn remove(array: *mut Entry, added: Text, path: Text) {
     // SAFETY: the count stops at the NULL, and the slice includes it.
     let slots = unsafe {
-        let count = (0..).take_while(|&index| !array.add(index).read().is_null()).count();
-        slice::from_raw_parts_mut(array, count + 1)
+        slice::from_raw_parts_mut(array, entries(array).count() + 1)
     };
     // SAFETY: every slot but the last is a C string.
     let text = |entry: Entry| (!entry.is_null()).then(|| unsafe { Text::new(entry) });
-    let Some(path) = slots.iter().find_map(|&entry| text(entry)?.strip_prefix(SHIM_VARIABLE)) else { return };
 
     let mut kept = 0;
     for index in 0..slots.len() {
         let entry = slots[index];
         let preloads = text(entry).and_then(|entry| entry.strip_prefix(PRELOAD_VARIABLE));
-        let is_added = text(entry).is_some_and(|entry| entry.strip_prefix(SHIM_VARIABLE).is_some());
+        let is_added = text(entry).is_some_and(|entry| entry.strip_prefix(added).is_some());
         if is_added || preloads.is_some_and(|preloads| preloads.equals(path)) {
             continue;
         }

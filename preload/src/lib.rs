@@ -3,6 +3,8 @@
 //! It wraps every [`Call`](ditto_format::shim::Call) in the marker instructions that [`ditto_format::shim`] describes.
 //! One build serves every glibc and musl: it needs no library, and imports only weak, unversioned symbols.
 //!
+//! With the feature `sketch` the crate builds a second library instead, which [`sketch`] describes.
+//!
 //! Without the feature `image` this is an ordinary library that defines no C symbols.
 
 #![cfg_attr(not(test), no_std)]
@@ -11,6 +13,7 @@ pub mod environment;
 mod loader;
 mod missing;
 mod next;
+pub mod sketch;
 mod symbols;
 mod text;
 pub mod wrappers;

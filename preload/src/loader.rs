@@ -48,8 +48,13 @@ pub struct Object {
 impl Object {
     /// musl lists the vDSO last, without a name. Its functions have libc's names but report errors differently.
     fn is_file(&self) -> bool {
+        self.path().is_some()
+    }
+
+    /// The program itself may have none.
+    pub fn path(&self) -> Option<Text> {
         // SAFETY: a name is a C string that lives as long as its object.
-        !self.name.is_null() && !unsafe { Text::new(self.name) }.is_empty()
+        (!self.name.is_null()).then(|| unsafe { Text::new(self.name) }).filter(|name| !name.is_empty())
     }
 }
 
@@ -73,6 +78,11 @@ pub fn later_objects() -> impl Iterator<Item = &'static Object> {
     let own: *const [usize; 2];
     // SAFETY: this only computes the address of the shim's dynamic section.
     unsafe { asm!("lea {}, [rip + _DYNAMIC]", out(reg) own, options(pure, nomem, nostack, preserves_flags)) };
+    objects().skip_while(move |object| object.dynamic != own).skip(1).filter(|object| object.is_file())
+}
+
+/// Every object, the program first.
+pub fn objects() -> impl Iterator<Item = &'static Object> {
     let glibc_rendezvous = weak_symbol!("_r_debug" as Rendezvous);
     // SAFETY: by the module's contract each pointer is null or valid.
     let first = unsafe {
@@ -80,6 +90,5 @@ pub fn later_objects() -> impl Iterator<Item = &'static Object> {
         rendezvous.as_ref().and_then(|rendezvous| rendezvous.first.as_ref())
     };
     // SAFETY: as above.
-    let objects = iter::successors(first, |object| unsafe { object.next.as_ref() });
-    objects.skip_while(move |object| object.dynamic != own).skip(1).filter(|object| object.is_file())
+    iter::successors(first, |object| unsafe { object.next.as_ref() })
 }

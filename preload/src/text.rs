@@ -25,6 +25,11 @@ impl Text {
         self.0
     }
 
+    pub fn bytes<'a>(self) -> &'a [u8] {
+        // SAFETY: these are the bytes before the NUL.
+        unsafe { core::slice::from_raw_parts(self.0, self.count()) }
+    }
+
     pub fn is_empty(mut self) -> bool {
         self.next().is_none()
     }

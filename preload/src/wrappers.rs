@@ -75,7 +75,7 @@ unsafe extern "C" fn on_unwind<const AFTER: u64>() {
 /// Defines a wrapper. Its `body` starts with the real function in `rax`, and holds both markers.
 macro_rules! wrapper {
     ($name:ident, $call:ident, [$($body:expr),* $(,)?] $($operands:tt)*) => {
-        #[cfg_attr(feature = "image", unsafe(no_mangle))]
+        #[cfg_attr(all(feature = "image", not(feature = "sketch")), unsafe(no_mangle))]
         #[unsafe(naked)]
         pub unsafe extern "C" fn $name() {
             naked_asm!(

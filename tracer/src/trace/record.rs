@@ -67,7 +67,7 @@ macro_rules! codes {
     };
 }
 
-codes!(Order, "order", Auto = 0, Owner = 1, Access = 2);
+codes!(Order, "order", Auto = 0, Owner = 1, Access = 2, Sync = 3);
 codes!(Granularity, "granularity", Word = 3, Line = 6, Page = 12);
 codes!(Cpu, "cpu setting", Portable = 0, Native = 1);
 codes!(Origin, "thread origin", Start = 0, Thread = 1, Fork = 2, Vfork = 3, Exec = 4);
