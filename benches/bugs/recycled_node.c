@@ -31,6 +31,9 @@ static void *keep_one(void *unused) {
 }
 
 int main(void) {
-  for (int i = 0; i < NODES; i++) nodes[i].users = 1, give(&nodes[i]);
+  for (int i = 0; i < NODES; i++) {
+    nodes[i].users = 1;
+    give(&nodes[i]);
+  }
   run_many(keep_one, THREADS);
 }
