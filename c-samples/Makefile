@@ -1,7 +1,7 @@
 # Builds every sample into the current folder.
 
 VPATH := $(dir $(lastword $(MAKEFILE_LIST)))
-SAMPLES := racy_counters racy_bank check_then_use inputs producer_consumer
+SAMPLES := flaky_test racy_counters racy_bank check_then_use inputs producer_consumer
 
 CFLAGS ?= -O1 -g -Wall -Wextra
 LDLIBS += -pthread

@@ -1,7 +1,7 @@
 //! Why a subcommand fails, and the status it then exits with.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use ditto_tracer::trace::ReadError;
 use thiserror::Error;
@@ -21,6 +21,12 @@ pub enum Error {
     Output(io::Error),
     #[error("cannot write the manuals to {folder}: {source}")]
     Manuals { folder: PathBuf, source: io::Error },
+    #[error("cannot write {}: {source}", path.display())]
+    Write { path: PathBuf, source: io::Error },
+    #[error("cannot take the program's input from {}: {source}", path.display())]
+    Input { path: PathBuf, source: io::Error },
+    #[error("{reason}")]
+    Hunt { reason: String, status: u8 },
 }
 
 impl Error {
@@ -33,9 +39,22 @@ impl Error {
         })
     }
 
+    pub fn writing(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |source| Self::Write { path: path.into(), source }
+    }
+
+    pub fn attempting<E: Into<io::Error>>(action: &'static str) -> impl Fn(E) -> Self {
+        move |source| ditto_tracer::Error::System { action, source: source.into() }.into()
+    }
+
+    pub fn hunt(reason: impl Into<String>) -> Self {
+        Self::Hunt { reason: reason.into(), status: CANNOT_GO_ON }
+    }
+
     pub fn exit_status(&self) -> u8 {
         match self {
             Self::Tracer(error) => error.exit_status(),
+            Self::Hunt { status, .. } => *status,
             _ => CANNOT_GO_ON,
         }
     }

@@ -3,6 +3,7 @@
 // Rust's own start-up code would ignore SIGPIPE and reopen closed streams, and the program would inherit both.
 #![cfg_attr(not(test), no_main)]
 
+mod destination;
 mod doctor;
 #[cfg_attr(test, allow(dead_code))]
 mod entry;
@@ -26,6 +27,7 @@ const DEFAULT_TRACE: &str = "trace.dt";
 
 const AFTER_HELP: &str = "\
 Examples:
+  ditto hunt ./flaky_test         Make it fail, and keep that run in trace.dt
   ditto record ./flaky_test       Record a run into trace.dt
   ditto replay                    Execute the same run again
   ditto info                      Say what the trace holds

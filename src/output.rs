@@ -35,6 +35,11 @@ pub fn message(text: &dyn Display) {
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
+/// As `message`, for text that may be coloured, and in which what came from the program is escaped already.
+pub fn styled_message(text: &str) {
+    let _ = io::stderr().write_all(format!("ditto: {text}\n").as_bytes());
+}
+
 /// Control characters, and those that reverse the direction of the text after them.
 pub fn acts_on_terminal(character: char) -> bool {
     character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')

@@ -9,12 +9,14 @@ use ditto_tracer::{Cpu, Granularity, Order, RecordOptions};
 
 use crate::error::Error;
 use crate::settings::Setting;
+use crate::{destination, output};
 
 const AFTER_HELP: &str = "\
 Examples:
   ditto record ./flaky_test --verbose
   ditto record -o check.dt make check
   ditto record --keep failure --timeout 5m -- ctest -j2
+  ditto record --chaos --keep failure -o traces/ ./flaky_test
 
 A trace holds the program's memory and input, secrets included, so only its
 owner may read it.";
@@ -23,8 +25,8 @@ owner may read it.";
 #[derive(Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Arguments {
-    /// The trace to write; an existing one becomes TRACE.old
-    #[arg(short, long, value_name = "TRACE", default_value = crate::DEFAULT_TRACE, value_hint = ValueHint::FilePath)]
+    /// The trace to write; an existing one becomes TRACE.old. FOLDER/ gets a file named after the program
+    #[arg(short, long, value_name = "TRACE", default_value = crate::DEFAULT_TRACE, value_hint = ValueHint::AnyPath)]
     output: PathBuf,
 
     /// How the memory accesses of threads are ordered
@@ -47,6 +49,14 @@ pub struct Arguments {
     #[arg(long, value_name = "WHEN", default_value = "always")]
     keep: Keep,
 
+    /// Run one thread at a time, under a random schedule such as `hunt` tries
+    #[arg(long)]
+    chaos: bool,
+
+    /// What that schedule is drawn from; implies --chaos [default: random]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+
     /// What cpuid shows the program
     #[arg(long, default_value = "portable", value_parser = Cpu::parser())]
     cpu: Cpu,
@@ -60,12 +70,17 @@ pub struct Arguments {
 enum Keep {
     /// Whatever the outcome
     Always,
-    /// Unless the program exits with status 0
+    /// Unless the program exits with status 0, or with 77 for a skipped test
     Failure,
 }
 
 pub fn run(arguments: Arguments) -> Result<u8, Error> {
-    let Arguments { output, order, granularity, cores, timeout, keep, cpu, command } = arguments;
+    let Arguments { output, order, granularity, cores, timeout, keep, chaos, seed, cpu, command } = arguments;
+    let names_trace = destination::is_folder(&output);
+    let output = destination::resolve(&output, &command, "dt")?;
+    let chaos = seed.or_else(|| {
+        chaos.then(crate::hunt::random_seed).inspect(|seed| output::message(&format_args!("chaos with seed {seed}")))
+    });
     let keep_only_failure = keep == Keep::Failure;
     #[allow(clippy::needless_update, reason = "options without a flag keep their defaults")]
     let options = RecordOptions {
@@ -77,12 +92,17 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
         cores,
         timeout,
         keep_only_failure,
+        chaos,
         ..Default::default()
     };
-    Ok(ditto_tracer::record(&options)?.exit_status())
+    let outcome = ditto_tracer::record(&options)?;
+    if names_trace && options.output.exists() {
+        output::message(&format_args!("kept as {}", output::quote(&options.output)));
+    }
+    Ok(outcome.exit_status())
 }
 
-fn duration(text: &str) -> Result<Duration, String> {
+pub fn duration(text: &str) -> Result<Duration, String> {
     const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
     match humantime::parse_duration(text) {
         Ok(duration) if duration.is_zero() || duration > YEAR => Err("it must be above zero and at most a year".into()),

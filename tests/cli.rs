@@ -82,6 +82,14 @@ fn bad_usage_exits_125() {
         ("record --timeout 5 true", "30s"),
         ("record --timeout 0s true", "above zero"),
         ("record --timeout 99999999999years true", "--timeout"),
+        ("hunt --runs 0 true", "--runs"),
+        ("hunt --jobs 0 true", "--jobs"),
+        ("hunt --shard 0/2 true", "from 1 to N"),
+        ("hunt --shard 3/2 true", "from 1 to N"),
+        ("hunt --runs 1 --shard 2/2 true", "no run"),
+        ("hunt -o missing/trace.dt true", "missing/trace.dt"),
+        ("hunt --junit . true", "folder"),
+        ("hunt --input missing true", "missing"),
         ("replay a.dt b.dt", "b.dt"),
     ] {
         assert_fails(&ditto(&folder, &line.split_whitespace().collect::<Vec<_>>()), 125, &[mention]);
@@ -93,7 +101,7 @@ fn bad_usage_exits_125() {
 fn every_help_shows_examples() {
     let folder = tempdir().unwrap();
     assert!(printed(ditto(&folder, &["--help"])).contains("Examples:"));
-    for subcommand in ["record", "replay", "info", "doctor"] {
+    for subcommand in ["record", "replay", "hunt", "info", "doctor"] {
         assert!(printed(ditto(&folder, &[subcommand, "--help"])).contains(&format!("Examples:\n  ditto {subcommand}")));
     }
 }

@@ -1,9 +1,11 @@
 //! End-to-end tests that are more than one program: they act on a recording while it runs, or change its surroundings.
 
+mod ci;
 mod damage;
 mod divergence;
 #[path = "../harness/mod.rs"]
 pub mod harness;
+mod hunt;
 mod info;
 mod interruptions;
 mod real_programs;
@@ -21,8 +23,10 @@ use libtest_mimic::{Arguments, Trial};
 
 fn main() -> ExitCode {
     let topics = [
+        ci::trials(),
         damage::trials(),
         divergence::trials(),
+        hunt::trials(),
         info::trials(),
         interruptions::trials(),
         real_programs::trials(),

@@ -13,7 +13,7 @@ pub mod trace;
 
 pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
-pub use record::{HuntEnd, HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
+pub use record::{HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
 pub use replay::replay;
 
 /// Tells the user something. A closed standard error is no reason to stop.

@@ -70,7 +70,12 @@ impl Orderer {
         let mut run = if self.exact_grants { needed } else { needed.whole_page() };
         let mut holders = self.holders(run);
         if holders != 0 {
-            if settings().order == Order::Auto && self.holders(needed) != 0 && policy::is_hot(needed) {
+            // Exact grants come with a schedule, under which threads take turns and nothing is contended for long.
+            if settings().order == Order::Auto
+                && !self.exact_grants
+                && self.holders(needed) != 0
+                && policy::is_hot(needed)
+            {
                 return self.make_contended(needed);
             }
             run = if self.exact_grants { needed } else { policy::extent(needed, page, self.slot) };

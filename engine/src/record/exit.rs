@@ -34,7 +34,9 @@ impl Recorder {
         self.do_exit_duties();
         let line = self.order.log.line;
         self.order.leave();
-        self.order.move_out();
+        if !self.chaos_keeps_slot() {
+            self.order.move_out();
+        }
         THREADS.fetch_sub(1, Release);
         // SAFETY: nothing uses the recorder after this; the frames that refer to it are never returned to.
         unsafe { core::ptr::drop_in_place(self) };

@@ -11,7 +11,8 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 pub const MAX_SITES: usize = 4096;
 /// A site's visits are counted apart by a hash of the address, so that a helper's callers can be told apart.
 pub const BUCKETS: usize = 8;
-const MAX_PAIRS: usize = 16384;
+pub const MAX_TARGETS: usize = 6;
+const MAX_PAIRS: usize = 4096;
 const MAX_FRAGMENTS: usize = 1 << 18;
 /// A table this crowded where a key belongs counts as full.
 const PROBES: usize = 32;
@@ -44,17 +45,23 @@ pub struct Target {
     pub visit: u64,
     /// The thread stops after the instruction or call instead of before.
     pub after: bool,
+    /// Not one visit to the site but all of them, so that threads gather there.
+    pub every: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Plan {
     pub strategy: Strategy,
     pub seed: u64,
-    pub targets: [Target; 3],
+    pub targets: [Target; MAX_TARGETS],
     /// A thread that is to stop after an access goes on until it holds no lock.
     pub outside_locks: bool,
     /// There have been no earlier runs, so the first touch of any location is a scheduling point.
     pub blind: bool,
+    /// No thread takes over the slot of one that has ended. That costs memory, and shows what the two shared.
+    pub keeps_slots_apart: bool,
+    /// How often an instruction is granted just the location it touches, before it gets whole pages.
+    pub close_looks: u32,
     /// Instructions after which a thread counts as spinning, and drops to the lowest priority.
     pub patience: u64,
     /// The longest that `Starve` keeps a thread from running, in processor ticks.
@@ -66,10 +73,12 @@ pub struct Plan {
 pub struct Site {
     /// Made of the code there, so that it is the same wherever that is loaded. Zero marks a free row.
     pub key: AtomicU64,
-    /// For an instruction: where it was when it was found.
+    /// For an instruction: where it was last seen.
     pub pc: AtomicU64,
     /// Whether it is the program's own, as opposed to its C library's.
     pub is_own: AtomicBool,
+    /// It runs too often to stop at every time, and is only visited when its location is new or changes hands.
+    pub is_hot: AtomicBool,
     /// In the current run.
     pub visits: [AtomicU32; BUCKETS],
 }
@@ -85,8 +94,12 @@ pub struct Hunt {
     pub interleaving: AtomicU64,
     /// The longest wait in a system call in the current run, in processor ticks.
     pub longest_wait: AtomicU64,
+    /// The most instructions that one thread has run in the current run, counting its visits to the engine in.
+    pub effort: AtomicU64,
+    /// Whether any run has put a time limit on a wait.
+    pub has_deadlines: AtomicBool,
     pub sites: [Site; MAX_SITES],
-    /// `first << 16 | second`, plus one, for sites whose accesses have conflicted in that order.
+    /// `first << 16 | second`, plus one, for sites whose accesses have conflicted in that order in the current run.
     pub pairs: [AtomicU32; MAX_PAIRS],
 
     /// One of `server`.
@@ -128,7 +141,10 @@ impl Hunt {
         // SAFETY: as the caller promises.
         unsafe { self.plan.get().write(plan) };
         self.relented.store(false, Relaxed);
-        [&self.steps, &self.interleaving, &self.longest_wait].into_iter().for_each(|total| total.store(0, Relaxed));
+        for total in [&self.steps, &self.interleaving, &self.longest_wait, &self.effort] {
+            total.store(0, Relaxed);
+        }
+        self.pairs.iter().filter(|cell| cell.load(Relaxed) != 0).for_each(|cell| cell.store(0, Relaxed));
         self.known_sites().flat_map(|(_, site)| &site.visits).for_each(|visits| visits.store(0, Relaxed));
     }
 

@@ -17,8 +17,8 @@ use crate::error::{Attempt, Error};
 #[derive(Clone, Copy)]
 pub enum Streams {
     Inherited,
-    /// Standard input, output and error are all this descriptor.
-    Replaced(RawFd),
+    /// Standard input, output and error are these descriptors.
+    Replaced([RawFd; 3]),
 }
 
 pub fn launch(command: &[OsString], wakeups: &Wakeups, keep: Option<RawFd>) -> Result<u32, Error> {
@@ -48,8 +48,8 @@ pub fn launch_with(
             wakeups.restore();
             libc::close(go_writer.as_raw_fd());
             keep.into_iter().for_each(|descriptor| _ = libc::fcntl(descriptor, libc::F_SETFD, 0));
-            if let Streams::Replaced(descriptor) = streams {
-                (0..3).for_each(|stream| _ = libc::dup2(descriptor, stream));
+            if let Streams::Replaced(descriptors) = streams {
+                (0..).zip(descriptors).for_each(|(stream, descriptor)| _ = libc::dup2(descriptor, stream));
             }
             // No byte comes if the tracer could not attach, or has died.
             if libc::read(go_reader.as_raw_fd(), [0_u8].as_mut_ptr().cast(), 1) == 1 {

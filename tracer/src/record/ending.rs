@@ -77,10 +77,6 @@ impl Ending {
         self.root_is_gone && self.root_ended.is_none_or(|ended| ended.elapsed() > ago)
     }
 
-    pub fn was_interrupted(&self) -> bool {
-        self.impatient
-    }
-
     pub fn outcome(&mut self) -> Result<Outcome, Error> {
         self.outcome.take().unwrap_or_else(|| Err(Error::Engine("the program ended without a status".into())))
     }

@@ -34,7 +34,7 @@ use crate::process::{launch, loader, machine_settings};
 use crate::trace::{Checkpoint, Header, Outcome, TraceWriter};
 use ending::Ending;
 use exec::NewProgram;
-pub use hunt::{HuntEnd, HuntOptions, Run, Strategy, Verdict, hunt};
+pub use hunt::{HuntOptions, Run, Strategy, Verdict, hunt};
 use logs::Logs;
 
 /// How often everything logged so far goes to the file, which bounds what a killed tracer loses.
@@ -51,7 +51,7 @@ pub struct RecordOptions {
     /// Threads that run at once in each process; by default, the CPUs allowed.
     pub cores: Option<u32>,
     pub timeout: Option<Duration>,
-    /// Leave no trace if the program exits with status 0.
+    /// Leave no trace if the program passes or skips its test.
     pub keep_only_failure: bool,
     /// End the run as a deadlock as soon as every thread waits and nothing could wake one, cycle of locks or not.
     pub ends_when_stuck: bool,
@@ -86,12 +86,12 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
     let Recording { mut writer, mut ending, has_run, findings, .. } = recording;
     let was_halted = findings.store(&mut writer);
     match ending.outcome() {
-        Ok(Outcome::Exited(0)) if options.keep_only_failure => {
+        Ok(outcome) if options.keep_only_failure && !outcome.is_failure() => {
             if was_halted && !options.omits_report {
                 crate::say("processes that outlived the program were ended");
             }
             writer.discard();
-            Ok(Outcome::Exited(0))
+            Ok(outcome)
         }
         Ok(outcome) => {
             writer.finish(outcome)?;
@@ -191,6 +191,7 @@ impl<'a> Recording<'a> {
                 self.writer.flush();
                 next_flush = Instant::now() + FLUSH_INTERVAL;
             }
+            self.end_leftovers();
             let soon = self.ending.attend(wakeups, self.segment, &self.logs);
             let soon = self.watch(flush).or(soon);
             wakeups.wait(soon.unwrap_or(next_flush).min(next_flush).saturating_duration_since(Instant::now()));

@@ -28,6 +28,13 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    /// How a test says that it does not apply, to Automake, Meson and others.
+    pub const SKIPPED: Self = Self::Exited(77);
+
+    pub fn is_failure(self) -> bool {
+        self != Self::Exited(0) && self != Self::SKIPPED
+    }
+
     /// The status that `record` and `replay` exit with, after the conventions of the shell and of `timeout`.
     pub fn exit_status(self) -> u8 {
         match self {

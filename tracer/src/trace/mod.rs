@@ -21,6 +21,7 @@ mod writer;
 
 pub use chunk::FORMAT_VERSION;
 pub use contents::{Checkpoint, Header, LogPiece, Origin, Outcome, ThreadEnd, ThreadStart};
+pub use destination::Destination;
 pub use error::{ReadError, WriteError};
 pub use index::{CheckpointIndex, FileIndex, ThreadIndex};
 pub use reader::Trace;

@@ -1,7 +1,8 @@
 //! Finds the instructions that share memory.
 //!
-//! While a run is young, a slot is granted only the locations it touches, so each thread's first load and store of each
-//! location reaches the engine. Two of those that conflict make both instructions sites, which later runs stop at.
+//! A slot is granted only the locations it touches, so each thread's first load and store of each location reaches the
+//! engine. Two of those that conflict make both instructions sites, which later runs stop at. An instruction that walks
+//! through much memory soon gets whole pages instead, which leaves the others as closely watched as before.
 
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU32, AtomicU64};
@@ -16,12 +17,12 @@ use crate::host::tracer::settings;
 use crate::mappings::MAPPINGS;
 use crate::random::Random;
 
-/// A few milliseconds' worth of exact grants. After that only changes of hands are seen, and by the page.
-const CLOSE_LOOKS: u32 = 20_000;
+/// Some tens of milliseconds' worth of exact grants, shared out by a hash of the instruction's address.
+const ALLOWANCES: usize = 2048;
 /// Locations that share a row displace each other, which only loses a conflict.
 const ROWS: usize = 4096;
 
-static LOOKS: AtomicU32 = AtomicU32::new(0);
+static LOOKS: [AtomicU32; ALLOWANCES] = [const { AtomicU32::new(0) }; ALLOWANCES];
 
 /// The latest load and store seen of a location.
 struct Row {
@@ -33,8 +34,11 @@ struct Row {
 static HISTORY: [Row; ROWS] =
     [const { Row { location: AtomicU64::new(0), accesses: [const { AtomicU64::new(0) }; 2] } }; ROWS];
 
-pub fn may_look_closely() -> bool {
-    LOOKS.load(Relaxed) < CLOSE_LOOKS && LOOKS.fetch_add(1, Relaxed) < CLOSE_LOOKS
+/// Whether the instruction at `pc` should be granted no more than `address`. A location that is being watched is free.
+pub fn may_look_closely(pc: u64, address: u64, allowance: u32) -> bool {
+    let looks = &LOOKS[(pc ^ pc >> 11) as usize % ALLOWANCES];
+    row_for(address / 8).location.load(Relaxed) == address / 8
+        || looks.load(Relaxed) < allowance && looks.fetch_add(1, Relaxed) < allowance
 }
 
 /// The key of the site at `pc`: its place in the page and the code there.
@@ -48,7 +52,7 @@ pub fn key(pc: u64) -> u64 {
 
 /// Whether translated code has to stop at the instruction at `pc`.
 pub fn is_watched(pc: u64) -> bool {
-    settings().scheduled && hunt().find(key(pc)).is_some()
+    settings().scheduled && hunt().find(key(pc)).is_some_and(|row| !hunt().sites[usize::from(row)].is_hot.load(Relaxed))
 }
 
 /// The site for something that the program does on purpose.
@@ -58,15 +62,15 @@ pub fn own_site(key: u64) -> Option<u16> {
 
 /// Makes the instruction at `pc` a site.
 pub fn site_at(key: u64, pc: u64) -> Option<u16> {
-    hunt().find(key).or_else(|| {
+    let row = hunt().find(key).or_else(|| {
         let row = hunt().learn(key)?;
         let site = &hunt().sites[usize::from(row)];
         // The C library and the loader are the code that makes system calls.
         let code = MAPPINGS.lock().at(pc).map_or(Span::default(), |mapping| mapping.span);
         site.is_own.store(!SYSTEM_CODE.iter().any(|known| code.range().contains(&known.load(Relaxed))), Relaxed);
-        site.pc.store(pc, Relaxed);
         Some(row)
-    })
+    });
+    row.inspect(|&row| hunt().sites[usize::from(row)].pc.store(pc, Relaxed))
 }
 
 /// Where the process made its first system call, and its latest.
@@ -76,9 +80,14 @@ pub fn note_system_call(pc: u64) {
     SYSTEM_CODE[usize::from(SYSTEM_CODE[0].load(Relaxed) != 0)].store(pc, Relaxed);
 }
 
+fn row_for(location: u64) -> &'static Row {
+    &HISTORY[(location ^ location >> 12) as usize % ROWS]
+}
+
+/// The row of `address`, which displaces another location's if need be.
 fn row(address: u64) -> &'static Row {
     let location = address / 8;
-    let row = &HISTORY[(location ^ location >> 12) as usize % ROWS];
+    let row = row_for(location);
     if row.location.swap(location, Relaxed) != location {
         row.accesses.iter().for_each(|access| access.store(0, Relaxed));
     }

@@ -11,17 +11,20 @@ mod strategy;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
 
-use ditto_format::shared::hunt::{BUCKETS, Hunt, Plan, Strategy};
+use ditto_format::log::Span;
+use ditto_format::shared::hunt::{BUCKETS, Hunt, MAX_SITES, Plan, Strategy};
 use ditto_format::shared::{activity, state};
 use ditto_format::shim::{Call, Marker, Phase};
 use ditto_rewriter::context::Gpr;
+use linux_raw_sys::general as linux;
 
 pub use learn::is_watched;
 pub use server::note_fragment;
 use strategy::{Delay, Visit};
 
-use super::Recorder;
-use crate::host::sys::{self, MICROSECOND};
+use super::{Recorder, THREADS};
+use crate::cache;
+use crate::host::sys;
 use crate::host::tracer::{settings, shared};
 use crate::order::scheduler::{self, Courtesy, Waiter};
 use crate::random::Random;
@@ -30,15 +33,23 @@ use crate::random::Random;
 const LEAST_PATIENCE: u64 = 2 * super::PERIOD;
 /// Time for a thread that is inside the kernel to come back, in microseconds, when a held thread has nobody to yield to.
 const KERNEL_GRACE: u32 = 150;
+/// A site that is visited this often for one bucket of addresses, which takes about a millisecond, is hot.
+const HOT_VISITS: u32 = 4096;
+/// The first and the longest of a starving thread's naps, in microseconds.
+const NAPS: (u32, u32) = (100, 2000);
 
 /// The keys of sites that are not code.
 const THREAD_START: u64 = 1;
 const FIRST_SYSTEM_CALL: u64 = 2;
+/// A call in a process with one thread is a site apart. Most are a loader's or a shell's, and of little interest.
+const FIRST_LONE_SYSTEM_CALL: u64 = 1 << 16;
 
 static SCHEDULING: AtomicBool = AtomicBool::new(false);
 /// Drawn priorities are positive. A thread that is demoted gets the next negative one.
 static LOWEST: AtomicI64 = AtomicI64::new(0);
 static IMPATIENCE: AtomicU32 = AtomicU32::new(0);
+/// The hot sites whose code this process has translated anew.
+static RETRANSLATED: [AtomicBool; MAX_SITES] = [const { AtomicBool::new(false) }; MAX_SITES];
 
 fn hunt() -> &'static Hunt {
     &shared().hunt
@@ -68,6 +79,10 @@ pub struct Chaos {
     afterwards: Option<Delay>,
     /// Instructions run, or their worth in visits to the engine, since another thread last ran.
     stint: u64,
+    /// The same since the thread began.
+    effort: u64,
+    /// A site that has just become hot, and whose code still stops there.
+    hot_code: Option<u64>,
 }
 
 impl Chaos {
@@ -77,7 +92,8 @@ impl Chaos {
             let plan = hunt().plan();
             let mut random = Random::new(Random::new(plan.seed).next() ^ salt << 32);
             waiter.priority.store(strategy::draw(&mut random), Relaxed);
-            Self { plan, random, in_library: false, locks: 0, afterwards: None, stint: 0 }.into()
+            Self { plan, random, in_library: false, locks: 0, afterwards: None, stint: 0, effort: 0, hot_code: None }
+                .into()
         })
     }
 
@@ -89,6 +105,21 @@ impl Chaos {
 
 fn bucket(address: u64) -> usize {
     ((address >> 2).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 61) as usize % BUCKETS
+}
+
+/// Whether the call waits for something, and gives up after a time.
+fn has_deadline(number: u32, [_, second, third, fourth, fifth, _]: [u64; 6]) -> bool {
+    match number {
+        linux::__NR_futex => {
+            fourth != 0
+                && matches!(second as u32 & linux::FUTEX_CMD_MASK as u32, linux::FUTEX_WAIT | linux::FUTEX_WAIT_BITSET)
+        }
+        linux::__NR_poll => third as i32 > 0,
+        linux::__NR_epoll_wait | linux::__NR_epoll_pwait => fourth as i32 > 0,
+        linux::__NR_ppoll | linux::__NR_rt_sigtimedwait => third != 0,
+        linux::__NR_select | linux::__NR_pselect6 => fifth != 0,
+        _ => false,
+    }
 }
 
 impl Recorder {
@@ -134,14 +165,15 @@ impl Recorder {
 
     /// Stays off the CPU, as on a loaded machine, for as long as others can go on without this thread.
     fn starve(&mut self, ticks: u64) {
-        let end = sys::ticks() + ticks;
+        let (end, mut nap) = (sys::ticks() + ticks, NAPS.0);
         self.order.leave();
         while sys::ticks() < end
             && self.others_are_awake()
             && !hunt().relented.load(Relaxed)
             && !shared().ending.load(Relaxed)
         {
-            sys::sleep(((ticks / MICROSECOND / 16) as u32).clamp(100, 2000));
+            sys::sleep(nap);
+            nap = (nap + nap / 4).min(NAPS.1);
         }
         self.join();
     }
@@ -152,10 +184,19 @@ impl Recorder {
         }
     }
 
+    /// Whether a thread that ends should go on counting as a resident of its slot.
+    pub(super) fn chaos_keeps_slot(&self) -> bool {
+        self.chaos.as_ref().is_some_and(|chaos| chaos.plan.keeps_slots_apart)
+    }
+
     /// Before each system call.
     pub(super) fn chaos_at_call(&mut self, number: u32, first_argument: u64) {
         if self.chaos.as_ref().is_some_and(|chaos| !chaos.in_library) {
-            self.visit(learn::own_site(FIRST_SYSTEM_CALL + u64::from(number)), first_argument << 2);
+            let site = match THREADS.load(Relaxed) {
+                1 => hunt().learn(FIRST_LONE_SYSTEM_CALL + u64::from(number)),
+                _ => learn::own_site(FIRST_SYSTEM_CALL + u64::from(number)),
+            };
+            self.visit(site, first_argument << 2);
         }
     }
 
@@ -192,6 +233,9 @@ impl Recorder {
         let Some(chaos) = &mut self.chaos else { return };
         if !chaos.in_library {
             let due = chaos.afterwards.take_if(|_| chaos.locks == 0 || !chaos.plan.outside_locks);
+            if let Some(pc) = chaos.hot_code.take() {
+                self.alone(|_| cache::lock().invalidate(Span::new(pc, 1)));
+            }
             self.reschedule(due);
         }
     }
@@ -211,6 +255,8 @@ impl Recorder {
         }
         let Some(chaos) = &mut self.chaos else { return };
         chaos.stint += super::PERIOD;
+        chaos.effort += super::PERIOD;
+        hunt().effort.fetch_max(chaos.effort, Relaxed);
         let exhausted = chaos.stint >= chaos.plan.patience.unbounded_shr(IMPATIENCE.load(Relaxed)).max(LEAST_PATIENCE);
         if exhausted {
             chaos.stint = 0;
@@ -233,19 +279,27 @@ impl Recorder {
     /// Before an access that translated code has left to the engine.
     #[inline]
     pub(super) fn chaos_at_access(&mut self, pc: u64, address: u64, writes: bool) {
-        let Some(chaos) = &self.chaos else { return };
-        // A thread's own stack would use up the allowance of exact grants for little.
+        let Some(chaos) = &mut self.chaos else { return };
+        // Exact grants would cost much on a thread's own stack, for little.
         let on_stack = address.wrapping_sub(self.machine.get(Gpr::RSP)).wrapping_add(128) < 4096;
-        let (in_library, blind) = (chaos.in_library, chaos.plan.blind);
-        self.order.exact_grants = !in_library && !on_stack && learn::may_look_closely();
-        if in_library {
+        // A lock must not bring along the variables beside it.
+        self.order.exact_grants =
+            !on_stack && (chaos.in_library || learn::may_look_closely(pc, address, chaos.plan.close_looks));
+        if chaos.in_library {
             return;
         }
         let (key, thread) = (learn::key(pc), self.order.log.thread);
-        let site = hunt()
-            .find(key)
-            .or_else(|| learn::would_conflict(address, writes, thread).then(|| learn::site_at(key, pc)).flatten());
-        if site.is_some() || blind && self.order.exact_grants {
+        let is_site = hunt().find(key).is_some() || learn::would_conflict(address, writes, thread);
+        let site = is_site.then(|| learn::site_at(key, pc)).flatten();
+        if let Some(row) = site.map(usize::from)
+            && hunt().sites[row].visits[bucket(address)].load(Relaxed) >= HOT_VISITS
+            && chaos.hot_code.is_none()
+            && !RETRANSLATED[row].swap(true, Relaxed)
+        {
+            hunt().sites[row].is_hot.store(true, Relaxed);
+            chaos.hot_code = Some(pc);
+        }
+        if site.is_some() || chaos.plan.blind && self.order.exact_grants {
             self.visit(site, address);
         }
         learn::note_access(address, writes, thread, pc, site);

@@ -13,7 +13,7 @@ use ditto_format::shared::hunt::{MAX_SITES, server};
 use ditto_format::shared::{Birth, Identity};
 use linux_raw_sys::general as linux;
 
-use super::{Chaos, hunt, learn};
+use super::{Chaos, has_deadline, hunt, learn};
 use crate::cache::{self, Wanted};
 use crate::host::sys::{self, Scope, failed};
 use crate::host::tracer::{self, Line};
@@ -64,7 +64,8 @@ pub fn note_fragment(wanted: Wanted) {
 /// What the server has translated ahead.
 struct Repertoire {
     fragments: Vec<Wanted>,
-    watched: Vec<bool>,
+    /// By site: where its code stops, or zero.
+    watched: Vec<u64>,
 }
 
 impl Repertoire {
@@ -75,7 +76,8 @@ impl Repertoire {
         self.fragments.extend(hunt().fragments.iter().take(count).map(|cell| Wanted(cell.load(Relaxed))));
         for (row, site) in hunt().known_sites() {
             let pc = site.pc.load(Relaxed);
-            if pc != 0 && !core::mem::replace(&mut self.watched[usize::from(row)], true) {
+            let wanted = if site.is_hot.load(Relaxed) { 0 } else { pc };
+            if core::mem::replace(&mut self.watched[usize::from(row)], wanted) != wanted {
                 cache.invalidate(Span::new(pc, 1));
                 changed = true;
             }
@@ -92,6 +94,9 @@ impl Recorder {
     /// After each system call of a hunt.
     pub(in crate::record) fn chaos_after_call(&mut self, number: u32, arguments: [u64; 6], result: i64) {
         learn::note_system_call(self.machine.registers.pc);
+        if has_deadline(number, arguments) {
+            hunt().has_deadlines.store(true, Relaxed);
+        }
         if self.entry.is_some() && !allows_server(number, arguments, result) {
             self.entry = None;
         }
@@ -107,7 +112,7 @@ impl Recorder {
             return;
         }
         self.order.leave();
-        let mut repertoire = Repertoire { fragments: Vec::new(), watched: alloc::vec![false; MAX_SITES] };
+        let mut repertoire = Repertoire { fragments: Vec::new(), watched: alloc::vec![0; MAX_SITES] };
         hunt().server.store(server::READY, Release);
         tracer::ring();
         let line = loop {

@@ -10,6 +10,8 @@ use crate::random::Random;
 /// Sampling switches threads at about this many of a site's visits, and ever more rarely at the later ones.
 /// So a site that is visited a million times neither drowns the rare ones nor slows the run to a crawl.
 const EAGER_VISITS: u64 = 8;
+/// How many visits to each of a site's buckets a target with `every` stands for.
+const GATHERED_VISITS: u64 = 128;
 
 /// Whether `Strategy::Pair` has seen the visit that it was holding threads for.
 static PAIRED: AtomicBool = AtomicBool::new(false);
@@ -38,6 +40,7 @@ impl Visit {
     fn is(&self, target: &Target) -> bool {
         match target.site {
             None => target.visit == self.step,
+            site if target.every => site == self.site && self.count <= GATHERED_VISITS,
             site => (site, target.bucket, target.visit) == (self.site, self.bucket, self.count),
         }
     }
@@ -63,7 +66,7 @@ pub fn decide(plan: &Plan, visit: Visit, random: &mut Random) -> (Option<Delay>,
         Strategy::Pct | Strategy::Hold => at_targets(Delay::Hold),
         Strategy::Starve => at_targets(Delay::Starve),
         Strategy::Pair => {
-            let [first, second, _] = &plan.targets;
+            let [first, second, ..] = &plan.targets;
             let pairs_now = visit.is(first) && !PAIRED.swap(true, Relaxed);
             let waits = visit.site == second.site && visit.count >= second.visit && !PAIRED.load(Relaxed);
             let patient = random.below(visit.count.saturating_sub(second.visit)) < EAGER_VISITS;

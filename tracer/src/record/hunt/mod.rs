@@ -4,9 +4,12 @@
 //! program allows it they are forks of a server that has loaded and translated it once.
 
 mod planner;
+mod targets;
 
 use std::fs::File;
+use std::io::Seek;
 use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
 
@@ -30,11 +33,17 @@ const RUNS_PER_SERVER: u64 = 200;
 /// Without `--timeout`, a run is cut off when it has taken this many times as long as any that passed, or this long.
 const PATIENCE: u32 = 30;
 const LEAST_TIMEOUT: Duration = Duration::from_secs(10);
+/// The same before any run has passed.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(600);
+/// How long processes may outlive a run's first. A test may leave a daemon behind, which a shell would not wait for.
+const LEFTOVER_GRACE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug, Default)]
 pub struct HuntOptions {
-    /// `timeout` is for each run. The program's standard streams are `/dev/null`.
+    /// `timeout` is for each run. The program's standard output and error are `/dev/null`.
     pub record: RecordOptions,
+    /// The regular file that each run reads as its standard input, instead of `/dev/null`.
+    pub input: Option<PathBuf>,
     /// Use this one instead of the portfolio.
     pub strategy: Option<Strategy>,
 }
@@ -61,14 +70,6 @@ pub enum Verdict {
     Stop,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum HuntEnd {
-    Kept,
-    Stopped,
-    /// The user has interrupted a run, which is not judged.
-    Interrupted,
-}
-
 /// The part of a recording that only a hunt has.
 #[derive(Default)]
 pub(super) struct Serving {
@@ -77,23 +78,26 @@ pub(super) struct Serving {
     /// The server's process, and the trace as it was when that stopped at the entry point.
     server: Option<(u32, Mark)>,
     runs: u64,
+    is_hunting: bool,
 }
 
 /// Makes a run with `first_seed`, and goes on as `judge` says. Only one hunt, recording or replay may run at a time.
-pub fn hunt(options: &HuntOptions, first_seed: u64, mut judge: impl FnMut(&Run) -> Verdict) -> Result<HuntEnd, Error> {
+pub fn hunt(options: &HuntOptions, first_seed: u64, mut judge: impl FnMut(&Run) -> Verdict) -> Result<(), Error> {
     let settings = Settings { scheduled: true, ends_when_stuck: true, ..super::settings(&options.record) };
     let segment = Segment::new(Settings { stream_files: [None; 2], ..settings })?;
     let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
     let nothing = File::options().read(true).write(true).open("/dev/null").to("open /dev/null")?;
+    let input =
+        File::open(options.input.as_deref().unwrap_or(Path::new("/dev/null"))).to("open the program's input")?;
     let mut recording = Recording::new(&segment, &options.record, TraceWriter::deferred(&options.record.output))?;
     let (mut planner, mut seed, mut longest_pass) = (Planner::default(), first_seed, None);
     let end = loop {
         let plan = planner.plan(seed, options.strategy);
-        let timeout =
-            options.record.timeout.or(longest_pass.map(|longest: Duration| (longest * PATIENCE).max(LEAST_TIMEOUT)));
+        let usual_timeout =
+            longest_pass.map_or(FIRST_TIMEOUT, |longest: Duration| LEAST_TIMEOUT.max(longest * PATIENCE));
+        let timeout = options.record.timeout.unwrap_or(usual_timeout);
         let started = Instant::now();
-        let outcome = match recording.run_once(&mut wakeups, plan, timeout, &nothing) {
-            Ok(_) if recording.ending.was_interrupted() => break Ok(HuntEnd::Interrupted),
+        let outcome = match recording.run_once(&mut wakeups, plan, Some(timeout), &input, &nothing) {
             Ok(outcome) => outcome,
             Err(error) => break Err(error),
         };
@@ -105,9 +109,9 @@ pub fn hunt(options: &HuntOptions, first_seed: u64, mut judge: impl FnMut(&Run) 
             Verdict::Next(next) => seed = next,
             Verdict::Keep => {
                 recording.dismiss_server(&mut wakeups);
-                return recording.keep(outcome).map(|()| HuntEnd::Kept);
+                return recording.keep(outcome);
             }
-            Verdict::Stop => break Ok(HuntEnd::Stopped),
+            Verdict::Stop => break Ok(()),
         }
     };
     recording.dismiss_server(&mut wakeups);
@@ -122,20 +126,24 @@ impl Recording<'_> {
         wakeups: &mut Wakeups,
         plan: Plan,
         timeout: Option<Duration>,
+        mut input: &File,
         nothing: &File,
     ) -> Result<Outcome, Error> {
         if self.serving.runs >= RUNS_PER_SERVER || !self.writer.is_deferred() {
             self.dismiss_server(wakeups);
         }
+        input.rewind().to("rewind the program's input")?;
+        // What the last run sent to its process group is not meant for this one.
+        wakeups.received().for_each(drop);
         (self.findings, self.features) = (Default::default(), 0);
         // SAFETY: the last run is over, and a server only reads the plan once it is told to go.
         unsafe { self.segment.hunt.begin(plan) };
         if self.serving.server.is_none() {
             std::mem::replace(&mut self.writer, TraceWriter::deferred(&self.options.output)).discard();
             self.segment.rewind(ThreadId(0));
-            (self.serving, self.has_run) = (Serving { is_wanted: true, ..Serving::default() }, false);
-            let root =
-                launch::launch_with(&self.options.command, wakeups, None, Streams::Replaced(nothing.as_raw_fd()))?;
+            (self.serving, self.has_run) = (Serving { is_wanted: true, is_hunting: true, ..Serving::default() }, false);
+            let streams = Streams::Replaced([input, nothing, nothing].map(AsRawFd::as_raw_fd));
+            let root = launch::launch_with(&self.options.command, wakeups, None, streams)?;
             self.ending = Ending::new(root, timeout).relenting();
             self.supervise(wakeups);
             if self.segment.hunt.server.load(Acquire) != server::READY {
@@ -170,6 +178,12 @@ impl Recording<'_> {
                     self.ending.root_ended_before(super::FLUSH_INTERVAL) && self.logs.threads().next().is_none();
                 self.ending.root_is_gone() && (abandoned || self.segment.used_records().iter().all(is_idle))
             }
+        }
+    }
+
+    pub(super) fn end_leftovers(&mut self) {
+        if self.serving.is_hunting && self.ending.root_ended_before(LEFTOVER_GRACE) && self.ending.halting().is_none() {
+            self.ending.kill();
         }
     }
 

@@ -1,0 +1,59 @@
+//! Shows that a hunt is under way: a bar on a terminal, and otherwise a line now and then.
+
+use std::ffi::OsString;
+use std::io;
+use std::time::Duration;
+
+use ditto_tracer::report::Style;
+use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::schedule::Schedule;
+use super::search::Tally;
+use crate::output;
+
+/// How often the bar is drawn.
+pub const TICK: Duration = Duration::from_millis(100);
+/// Lines come ever more rarely, but often enough for a CI system that ends silent jobs.
+const FIRST_LINE: Duration = Duration::from_secs(5);
+const LONGEST_SILENCE: Duration = Duration::from_secs(60);
+const BAR_STEPS: u64 = 1000;
+
+pub struct Progress {
+    schedule: Schedule,
+    bar: Option<ProgressBar>,
+    /// How far into the hunt there is next something to show.
+    due: Duration,
+}
+
+/// `1 run`, or `1,000 runs`.
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", HumanCount(number), if number == 1 { "" } else { "s" })
+}
+
+impl Progress {
+    pub fn start(command: &[OsString], schedule: Schedule) -> Self {
+        let runs = schedule.runs.map(|runs| count(runs, "run"));
+        let time = schedule.time.map(|time| humantime::format_duration(time).to_string());
+        let limits = runs.into_iter().chain(time).collect::<Vec<_>>().join(" or ");
+        output::message(&format_args!("hunting {} for up to {limits} ({schedule})", output::quote(&command[0])));
+        let bar = (Style::of(&io::stderr()) == Style::Colour).then(|| {
+            let style = ProgressStyle::with_template("ditto: [{bar:20}] {wide_msg}").expect("the template is valid");
+            ProgressBar::new(BAR_STEPS).with_style(style.progress_chars("=> ")).with_finish(ProgressFinish::AndClear)
+        });
+        Self { schedule, due: if bar.is_some() { TICK } else { FIRST_LINE }, bar }
+    }
+
+    pub fn show(&mut self, tally: Tally) {
+        if tally.elapsed < self.due {
+            return;
+        }
+        if let Some(bar) = &self.bar {
+            bar.set_position((self.schedule.fraction(tally.runs, tally.elapsed) * BAR_STEPS as f64) as u64);
+            bar.set_message(tally.to_string());
+            self.due = tally.elapsed + TICK;
+        } else {
+            output::message(&format_args!("so far {tally}"));
+            self.due = tally.elapsed + tally.elapsed.min(LONGEST_SILENCE);
+        }
+    }
+}

@@ -1,0 +1,10 @@
+cmake_minimum_required(VERSION 3.16...3.28)
+project(suite C)
+enable_testing()
+
+foreach(status 0 3 4 77)
+  add_executable(test${status} test.c)
+  target_compile_definitions(test${status} PRIVATE TEST=${status})
+  add_test(NAME test${status} COMMAND test${status})
+  set_tests_properties(test${status} PROPERTIES SKIP_RETURN_CODE 77)
+endforeach()
