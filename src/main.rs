@@ -14,6 +14,7 @@ mod manuals;
 mod output;
 mod record;
 mod replay;
+mod reproduce;
 mod settings;
 
 use std::ffi::OsString;
@@ -53,6 +54,7 @@ enum Command {
     Replay(replay::Arguments),
     Info(info::Arguments),
     Hunt(hunt::Arguments),
+    Reproduce(reproduce::Arguments),
     Doctor(doctor::Arguments),
     #[command(hide = true)]
     Manuals(manuals::Arguments),
@@ -70,6 +72,7 @@ fn run(words: Vec<OsString>) -> Result<u8, Error> {
         Command::Replay(arguments) => replay::run(&arguments),
         Command::Info(arguments) => info::run(&arguments),
         Command::Hunt(arguments) => hunt::run(arguments),
+        Command::Reproduce(arguments) => reproduce::run(&arguments),
         Command::Doctor(_) => doctor::run(),
         Command::Manuals(arguments) => manuals::run(&arguments),
     }

@@ -16,6 +16,7 @@ Examples:
   ditto record ./flaky_test --verbose
   ditto record -o check.dt make check
   ditto record --keep failure --timeout 5m -- ctest -j2
+  ditto record --order sync -o sketch.dt ./server
   ditto record --chaos --keep failure -o traces/ ./flaky_test
 
 A trace holds the program's memory and input, secrets included, so only its
@@ -49,7 +50,7 @@ pub struct Arguments {
     #[arg(long, value_name = "WHEN", default_value = "always")]
     keep: Keep,
 
-    /// Run one thread at a time, under a random schedule such as `hunt` tries
+    /// Run one thread at a time, under a random schedule such as `hunt` tries; in a sketch, delay threads at random
     #[arg(long)]
     chaos: bool,
 

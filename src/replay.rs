@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
+use ditto_tracer::sketch::{self, SketchError};
+use ditto_tracer::trace::Trace;
 
 use crate::error::Error;
 
@@ -13,7 +15,9 @@ Examples:
 
 Replay needs none of the original files. It repeats the program's standard
 output and error, and touches nothing else. A trace is code: replay only
-traces whose author you would take a program from.";
+traces whose author you would take a program from.
+
+A sketch is the exception: its program runs live, with real input and effects.";
 
 /// Execute a recorded run again, exactly
 #[derive(Args)]
@@ -25,5 +29,9 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8, Error> {
-    Ok(ditto_tracer::replay(&arguments.trace)?.exit_status())
+    let outcome = match ditto_tracer::replay(&arguments.trace) {
+        Err(ditto_tracer::Error::Sketch(SketchError::NotExact { path })) => sketch::replay(&mut Trace::open(&path)?),
+        outcome => outcome,
+    };
+    Ok(outcome?.exit_status())
 }

@@ -69,9 +69,7 @@ pub(crate) unsafe fn entries(array: *const Entry) -> impl Iterator<Item = Text> 
 /// `array` must be a writable array of writable C strings that ends with NULL.
 pub(crate) unsafe fn remove(array: *mut Entry, added: Text, path: Text) {
     // SAFETY: the count stops at the NULL, and the slice includes it.
-    let slots = unsafe {
-        slice::from_raw_parts_mut(array, entries(array).count() + 1)
-    };
+    let slots = unsafe { slice::from_raw_parts_mut(array, entries(array).count() + 1) };
     // SAFETY: every slot but the last is a C string.
     let text = |entry: Entry| (!entry.is_null()).then(|| unsafe { Text::new(entry) });
 

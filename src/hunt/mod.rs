@@ -175,6 +175,7 @@ fn hunt(arguments: &Arguments, schedule: Schedule, trace: &Path) -> Result<Concl
     let options = HuntOptions {
         record: RecordOptions { command: arguments.command.clone(), cpu, cores, timeout, ..Default::default() },
         input: store_input(arguments.input.as_deref(), scratch.path())?,
+        crash_site: None,
         strategy,
     };
     let signals = Signals::hold()?;

@@ -1,10 +1,12 @@
 //! Lays the report out for people.
 
+use ditto_tracer::Order;
 use ditto_tracer::report::Style;
 use nix::sys::signal::Signal;
 
 use super::report::{Report, Thread};
 use crate::output::quote;
+use crate::settings::Setting;
 
 /// A build maps hundreds of files. The JSON lists them all.
 const FILES_SHOWN: usize = 8;
@@ -13,18 +15,27 @@ pub fn render(report: &Report) -> String {
     let failure = report.failure.as_ref().filter(|failure| !failure.stacks.is_empty());
     let failure = failure.map(|failure| failure.text(Style::of(&std::io::stdout())));
     let sections = [summary(report)].into_iter().chain(failure);
-    sections.chain([threads(report), checkpoints(report), sizes(report)]).collect::<Vec<_>>().join("\n")
+    let checkpoints = (!is_sketch(report)).then(|| checkpoints(report));
+    sections.chain([threads(report)]).chain(checkpoints).chain([sizes(report)]).collect::<Vec<_>>().join("\n")
+}
+
+fn is_sketch(report: &Report) -> bool {
+    report.order == Order::Sync.name()
 }
 
 fn summary(report: &Report) -> String {
     let command: Vec<_> = report.command.iter().map(|word| quote(word.0)).collect();
     let Report { order, granularity, cores, cpu, started, ditto_version, format_version, .. } = report;
+    let settings = match is_sketch(report) {
+        true => format!("--order {order}: a sketch, which `ditto reproduce` turns into an exact trace"),
+        false => format!("--order {order} --granularity {granularity} --cores {cores} --cpu {cpu}"),
+    };
     let facts = [
         ("Command", command.join(" ")),
         ("Directory", quote(report.directory.0)),
         ("Outcome", outcome(report)),
         ("Recorded", format!("{started} by ditto {ditto_version}, format version {format_version}")),
-        ("Settings", format!("--order {order} --granularity {granularity} --cores {cores} --cpu {cpu}")),
+        ("Settings", settings),
         ("Features", report.cpu_features.join(" ")),
         ("Threads", format!("{} in {}", report.threads, counted(report.processes as u64, "process", "processes"))),
         ("Ordering", format!("{} in {}", counted(report.ordering_edges, "edge", "edges"), size(report.ordering_bytes))),
@@ -60,7 +71,8 @@ fn threads(report: &Report) -> String {
             calls.join(", "),
         ]
     };
-    let heading = ["Thread", "Pid", "Tid", "Origin", "Instructions", "Edges", "Log", "Calls"].map(String::from);
+    let progress = if is_sketch(report) { "Clock" } else { "Instructions" };
+    let heading = ["Thread", "Pid", "Tid", "Origin", progress, "Edges", "Log", "Calls"].map(String::from);
     table(">>><>>><", [heading].into_iter().chain(report.thread_details.iter().map(row)))
 }
 

@@ -18,6 +18,8 @@ pub enum Error {
     #[error("{0}")]
     Engine(String),
     #[error(transparent)]
+    Sketch(#[from] crate::sketch::SketchError),
+    #[error(transparent)]
     Read(#[from] ReadError),
     #[error(transparent)]
     Write(#[from] WriteError),

@@ -8,6 +8,7 @@ mod process;
 mod record;
 mod replay;
 pub mod report;
+pub mod sketch;
 pub mod symbols;
 pub mod trace;
 

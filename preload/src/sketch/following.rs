@@ -114,7 +114,9 @@ pub fn after(follower: &Follower, frame: &mut Frame) -> Next {
         Kind::Wait { .. } if frame.state == WAITS_FOR_GOOD && follower.others_go_on() => {
             return Next::call(frame.function);
         }
-        Kind::Barrier => frame.result = follower.step(Action::PASS_BARRIER).map_or(frame.result, |serial| serial as isize),
+        Kind::Barrier => {
+            frame.result = follower.step(Action::PASS_BARRIER).map_or(frame.result, |serial| serial as isize)
+        }
         _ => finish(follower, frame),
     }
     Next::DONE
@@ -133,7 +135,10 @@ pub fn finish(follower: &Follower, frame: &mut Frame) {
         Kind::Input(output) => {
             let (start, size) = output_of(frame, output, recorded);
             // SAFETY: the real function would write these bytes.
-            follower.bytes(action, if size == 0 { &mut [] } else { unsafe { core::slice::from_raw_parts_mut(start, size) } });
+            follower.bytes(
+                action,
+                if size == 0 { &mut [] } else { unsafe { core::slice::from_raw_parts_mut(start, size) } },
+            );
             frame.result = if sets_errno(action) && recorded < 0 { fail(-recorded) } else { recorded as isize };
             0
         }

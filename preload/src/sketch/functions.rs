@@ -44,14 +44,19 @@ pub(super) enum Kind {
     Acquire(Object, &'static Function),
     /// Acts on its first argument without waiting.
     Release(Object),
-    Wait { is_timed: bool },
+    Wait {
+        is_timed: bool,
+    },
     Barrier,
     Once,
     Create,
     EndThread,
     Input(Output),
     /// Starts a program by way of a function that has the environment as the argument with this index.
-    Exec { by: &'static Function, environment: usize },
+    Exec {
+        by: &'static Function,
+        environment: usize,
+    },
     /// Has a shell run its first argument.
     Shell,
     Quit,

@@ -17,6 +17,7 @@ use ditto_format::sketch::shared::{Commit, ID_BITS, MAX_THREADS, RING, Record, S
 use ditto_format::sketch::{Action, fold};
 use linux_raw_sys::general as linux;
 
+use super::chaos::Chaos;
 use super::sys::{self, File, Scope};
 use crate::text::Text;
 
@@ -112,6 +113,7 @@ pub fn record_at(index: usize) -> &'static Record {
 }
 
 pub struct Logger {
+    pub chaos: Chaos,
     record: Cell<Option<&'static Record>>,
     index: Cell<usize>,
     thread: Cell<u32>,
@@ -135,6 +137,8 @@ impl Logger {
         record.handle.store(sys::thread_handle() as u64, Relaxed);
         record.state.store(state::LIVE, Release);
         self.record.set(Some(record));
+        self.chaos.begin(shared().has_chaos.load(Relaxed).then(|| shared().seed.load(Relaxed)), self.thread.get());
+        self.chaos.may_delay();
         &record.start
     }
 

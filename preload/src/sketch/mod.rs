@@ -7,6 +7,7 @@
 
 #![allow(unsafe_code)]
 
+mod chaos;
 mod crash;
 mod entry;
 mod follower;

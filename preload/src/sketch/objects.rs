@@ -33,7 +33,8 @@ pub fn find_executable() -> Option<()> {
     const PT_LOAD: u32 = 1;
     // SAFETY: this is that function's type, and the vector points to the executable's `Elf64_Phdr`s.
     let headers = unsafe {
-        let get = core::mem::transmute::<usize, extern "C" fn(usize) -> usize>(next::find(Text::literal(c"getauxval"))?);
+        let get =
+            core::mem::transmute::<usize, extern "C" fn(usize) -> usize>(next::find(Text::literal(c"getauxval"))?);
         core::slice::from_raw_parts(ptr::with_exposed_provenance::<[usize; 7]>(get(AT_PHDR)), get(AT_PHNUM))
     };
     let loaded = headers.iter().filter(|[kind, ..]| *kind as u32 == PT_LOAD);
@@ -63,7 +64,9 @@ pub fn name(kind: Object, object: usize, first_step: Option<(u32, u64)>) -> u32 
     if offset < END.load(Relaxed) {
         return offset as u32;
     }
-    if kind != Object::Mutex || kind_of(object) & (SHARED | if loader::is_musl() { MUSL_TYPE } else { GLIBC_ROBUST }) != 0 {
+    if kind != Object::Mutex
+        || kind_of(object) & (SHARED | if loader::is_musl() { MUSL_TYPE } else { GLIBC_ROBUST }) != 0
+    {
         return 0;
     }
     // SAFETY: see the module's contract.

@@ -140,9 +140,11 @@ fn begin(number: usize, parent: usize) -> Option<()> {
         thread.follower.begin_process(number, 0);
     }
     // Being the first to register, these run after every other handler before a fork, and before them in the child.
-    let register = [c"__register_atfork", c"pthread_atfork"].into_iter().find_map(|name| next::find(Text::literal(name)))?;
+    let register =
+        [c"__register_atfork", c"pthread_atfork"].into_iter().find_map(|name| next::find(Text::literal(name)))?;
     // SAFETY: the first takes these arguments, and the second all but the last.
-    let register: extern "C" fn(extern "C" fn(), usize, extern "C" fn(), usize) = unsafe { core::mem::transmute(register) };
+    let register: extern "C" fn(extern "C" fn(), usize, extern "C" fn(), usize) =
+        unsafe { core::mem::transmute(register) };
     register(before_fork, 0, in_child, 0);
     Some(())
 }

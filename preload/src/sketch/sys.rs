@@ -149,7 +149,8 @@ impl File {
         let mut done = 0;
         while done < size {
             // SAFETY: as the caller promises.
-            let count = unsafe { call(linux::__NR_pread64, [self.0, address(start) + done, size - done, offset + done]) };
+            let count =
+                unsafe { call(linux::__NR_pread64, [self.0, address(start) + done, size - done, offset + done]) };
             done += usize::try_from(count).ok().filter(|&count| count != 0)?;
         }
         Some(())

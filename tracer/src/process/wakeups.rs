@@ -7,7 +7,7 @@
 
 use std::ptr;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU32};
 use std::time::Duration;
 
 use ditto_format::shared::Shared;
@@ -35,7 +35,8 @@ extern "C" fn note(signal: i32, info: *mut libc::siginfo_t, _: *mut libc::c_void
 
 /// Catches signals for as long as it lives.
 pub struct Wakeups<'a> {
-    shared: &'a Shared,
+    doorbell: &'a AtomicU32,
+    is_asleep: &'a AtomicBool,
     seen: u32,
     displaced: Vec<(i32, libc::sigaction)>,
     mask: libc::sigset_t,
@@ -44,7 +45,12 @@ pub struct Wakeups<'a> {
 impl<'a> Wakeups<'a> {
     /// Catches `SIGCHLD`, and those of `signals` that ditto was not told to ignore.
     pub fn new(shared: &'a Shared, signals: &[i32]) -> Self {
-        DOORBELL.store(ptr::from_ref(&shared.doorbell).cast_mut(), SeqCst);
+        Self::over(&shared.doorbell, &shared.tracer_asleep, signals)
+    }
+
+    /// As [`Self::new`], with a doorbell that is not the engine's.
+    pub fn over(doorbell: &'a AtomicU32, is_asleep: &'a AtomicBool, signals: &[i32]) -> Self {
+        DOORBELL.store(ptr::from_ref(doorbell).cast_mut(), SeqCst);
         // SAFETY: the structures are plain data, and `note` is safe to run at any time.
         unsafe {
             let (mut action, mut mask, mut child): (libc::sigaction, libc::sigset_t, libc::sigset_t) =
@@ -61,7 +67,7 @@ impl<'a> Wakeups<'a> {
             let displaced = signals.iter().chain(&[libc::SIGCHLD]).map(catch).collect();
             libc::sigaddset(&mut child, libc::SIGCHLD);
             libc::pthread_sigmask(libc::SIG_UNBLOCK, &child, &mut mask);
-            Self { shared, seen: shared.doorbell.load(SeqCst), displaced, mask }
+            Self { doorbell, is_asleep, seen: doorbell.load(SeqCst), displaced, mask }
         }
     }
 
@@ -77,11 +83,11 @@ impl<'a> Wakeups<'a> {
     /// Sleeps for at most `limit`, unless something has happened since the last call returned.
     pub fn wait(&mut self, limit: Duration) {
         let timeout = libc::timespec { tv_sec: limit.as_secs() as i64, tv_nsec: limit.subsec_nanos().into() };
-        self.shared.tracer_asleep.store(true, SeqCst);
+        self.is_asleep.store(true, SeqCst);
         // SAFETY: the kernel only reads the word and the timeout.
-        unsafe { libc::syscall(libc::SYS_futex, self.shared.doorbell.as_ptr(), libc::FUTEX_WAIT, self.seen, &timeout) };
-        self.shared.tracer_asleep.store(false, SeqCst);
-        self.seen = self.shared.doorbell.load(SeqCst);
+        unsafe { libc::syscall(libc::SYS_futex, self.doorbell.as_ptr(), libc::FUTEX_WAIT, self.seen, &timeout) };
+        self.is_asleep.store(false, SeqCst);
+        self.seen = self.doorbell.load(SeqCst);
     }
 
     /// The signals other than `SIGCHLD` that have come since the last call, each with its sender or zero.

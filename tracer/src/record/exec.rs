@@ -173,6 +173,7 @@ impl Recording<'_> {
         // A program that could not open the shim does without: only the counts of its calls are lost.
         let shim = self.shim_path();
         if program.executable.is_dynamic && same_user && program.in_root(Path::new(&shim)).exists() {
+            let shim = self.options.second_shim.iter().fold(shim, |first, second| format!("{first}:{second}"));
             // The shim takes these out again, and needs the gap that leaves to be an even number of pointers.
             let copies = if tables.append("LD_PRELOAD", &shim) { 2 } else { 1 };
             (0..copies).for_each(|_| tables.add("DITTO_PRELOAD", &shim));

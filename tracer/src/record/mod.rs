@@ -59,10 +59,15 @@ pub struct RecordOptions {
     pub omits_report: bool,
     /// Run one thread at a time, under the schedule that this seed gives.
     pub chaos: Option<u64>,
+    /// The path of a library to preload behind the shim.
+    pub second_shim: Option<String>,
 }
 
 /// Runs the program and everything it starts, and writes the trace. Only one recording or replay may run at a time.
 pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
+    if options.order == Order::Sync {
+        return crate::sketch::record(options);
+    }
     let segment = Segment::new(Settings { scheduled: options.chaos.is_some(), ..settings(options) })?;
     if let Some(seed) = options.chaos {
         #[allow(unsafe_code)]

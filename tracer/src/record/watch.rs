@@ -34,6 +34,14 @@ pub struct Findings {
 }
 
 impl Findings {
+    pub fn has_crash_at(&self, offset: u64) -> bool {
+        self.crashes
+            .iter()
+            .chain(&self.first_process)
+            .flat_map(|crash| &crash.stack)
+            .any(|place| place.offset == offset)
+    }
+
     /// Returns whether ditto itself ended the run.
     pub fn store(self, writer: &mut TraceWriter) -> bool {
         let was_halted = self.halted.is_some();

@@ -30,6 +30,9 @@ const PROCESSES_AT_ONCE: usize = 64;
 /// Executes the recorded run again, and returns how it ended. Only one recording or replay may run at a time.
 pub fn replay(path: &Path) -> Result<Outcome, Error> {
     let trace = Trace::open(path)?;
+    if trace.header().order == ditto_format::Order::Sync {
+        return Err(crate::sketch::SketchError::NotExact { path: path.into() }.into());
+    }
     check_processor(&trace, cpu::query)?;
     let files = Files::new()?;
     let segment = Segment::new(Settings { replaying: true, files: files.descriptor(), ..machine_settings() })?;

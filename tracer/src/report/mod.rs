@@ -159,7 +159,7 @@ fn summary(outcome: Option<Outcome>, standings: &[Standing]) -> Option<String> {
     })
 }
 
-fn signal_name(signal: u8) -> String {
+pub(crate) fn signal_name(signal: u8) -> String {
     Signal::try_from(i32::from(signal)).map_or_else(|_| format!("signal {signal}"), |signal| signal.to_string())
 }
 

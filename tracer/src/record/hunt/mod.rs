@@ -46,6 +46,8 @@ pub struct HuntOptions {
     pub input: Option<PathBuf>,
     /// Use this one instead of the portfolio.
     pub strategy: Option<Strategy>,
+    /// The offset in its file of an instruction or call that a run is hoped to crash in.
+    pub crash_site: Option<u64>,
 }
 
 /// A run that is over.
@@ -57,6 +59,8 @@ pub struct Run {
     pub duration: Duration,
     /// The same for runs in which threads met in the same order. A parallel run has none.
     pub interleaving: Option<u64>,
+    /// There is a `crash_site`, and no crashed thread had it on its stack.
+    pub misses_crash_site: bool,
 }
 
 /// What to do after a run.
@@ -102,7 +106,9 @@ pub fn hunt(options: &HuntOptions, first_seed: u64, mut judge: impl FnMut(&Run) 
             Err(error) => break Err(error),
         };
         let interleaving = (plan.strategy != Strategy::Parallel).then(|| segment.hunt.interleaving.load(Relaxed));
-        let run = Run { seed, strategy: plan.strategy, outcome, duration: started.elapsed(), interleaving };
+        let misses_crash_site = options.crash_site.is_some_and(|site| !recording.findings.has_crash_at(site));
+        let (strategy, duration) = (plan.strategy, started.elapsed());
+        let run = Run { seed, strategy, outcome, duration, interleaving, misses_crash_site };
         planner.learn(&segment, &plan);
         longest_pass = longest_pass.max(Some(run.duration).filter(|_| outcome == Outcome::Exited(0)));
         match judge(&run) {

@@ -17,6 +17,7 @@ use object::{LittleEndian, Object, ObjectSection, ObjectSegment, ReadCache, Read
 use super::maps::{Area, Maps};
 use super::{Memory, Thread};
 use crate::process::loader::SHIM;
+use crate::sketch;
 use crate::trace::{Place, limits};
 
 /// `mov rax, SYS_rt_sigreturn; syscall`, to which glibc and musl have signal handlers return.
@@ -39,7 +40,8 @@ struct Table {
 impl Table {
     fn of(thread: &Thread, area: &Area) -> Option<Self> {
         if area.is_shim() {
-            return Self::read(SHIM);
+            let is_for_sketches = area.path.to_string_lossy().contains(sketch::LIBRARY_NAME);
+            return Self::read(if is_for_sketches { sketch::LIBRARY } else { SHIM });
         }
         // A program that has been deleted is still there as `exe`.
         let mut in_root = std::ffi::OsString::from(thread.proc_file("root"));
