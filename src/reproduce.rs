@@ -21,9 +21,10 @@ Each attempt at a sketch runs the program for real, in its recorded directory.
 Without --runs or --time, the search ends after 1,000 attempts or 5 minutes.
 
 Exit status:
-  0     FULL is written
-  1     ditto gave up
-  125   ditto could not go on: bad trace, changed program, bad usage";
+  0         FULL is written
+  1         ditto gave up
+  125       ditto could not go on: bad trace, changed program, bad usage
+  128 + N   Signal N ended the search";
 
 /// Turn a sketch into an exact recording
 #[derive(Args)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::{Args, value_parser};
 use ditto_tracer::sketch::{Attempted, Search};
-use ditto_tracer::trace::Trace;
+use ditto_tracer::trace::{Outcome, Trace};
 
 use crate::error::Error;
 use crate::output::{message, quote};
@@ -42,9 +42,11 @@ pub fn run(
 ) -> Result<u8, Error> {
     let (runs, time) =
         if runs.is_none() && time.is_none() { (Some(DEFAULT_RUNS), Some(DEFAULT_TIME)) } else { (runs, time) };
+    crate::destination::check(output)?;
     let search =
         Search { output: output.into(), runs, time, timeout, seed: seed.unwrap_or_else(crate::hunt::random_seed) };
-    let Attempted { attempts, faithful, succeeded, difference } = ditto_tracer::sketch::reproduce(sketch, &search)?;
+    let Attempted { attempts, faithful, succeeded, difference, interruption } =
+        ditto_tracer::sketch::reproduce(sketch, &search)?;
     if succeeded {
         if let Some(difference) = difference {
             message(&format_args!("the failure has recurred, though not all the way along the sketch: {difference}"));
@@ -56,6 +58,10 @@ pub fn run(
         return Ok(0);
     }
     let plural = if attempts == 1 { "" } else { "s" };
+    if let Some(signal) = interruption {
+        message(&format_args!("interrupted after {attempts} attempt{plural}"));
+        return Ok(Outcome::Signalled(signal).exit_status());
+    }
     let advice = match difference.filter(|_| faithful == 0) {
         Some(difference) => format!("Check that the program's input is unchanged. In the last attempt, {difference}"),
         None => "A larger --runs or --time may find it".into(),

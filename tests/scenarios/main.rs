@@ -11,6 +11,7 @@ mod interruptions;
 mod real_programs;
 mod refusals;
 mod reports;
+mod sketches;
 mod streams;
 mod surroundings;
 mod terminal;
@@ -32,6 +33,7 @@ fn main() -> ExitCode {
         real_programs::trials(),
         refusals::trials(),
         reports::trials(),
+        sketches::trials(),
         streams::trials(),
         surroundings::trials(),
         terminal::trials(),

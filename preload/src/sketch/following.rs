@@ -17,9 +17,10 @@ use super::functions::{Kind, Object, pthread_cond_wait, pthread_mutex_lock, pthr
 use super::recording::{RUNS_ROUTINE, acquires, output_of, sets_errno};
 use super::{objects, sys};
 
-/// Values of `Frame::state`: the step is yet to be finished, or the recorded call never returned.
+/// Values of `Frame::state`: the step is yet to be finished, the recorded call never returned, or it was cancelled.
 const OWES_STEP: usize = 1;
 const WAITS_FOR_GOOD: usize = 2;
+const AWAITS_CANCELLATION: usize = 3;
 
 #[inline]
 pub fn before(follower: &Follower, frame: &mut Frame) -> Next {
@@ -44,7 +45,7 @@ fn steer(follower: &Follower, frame: &mut Frame) -> Option<Next> {
             }
             follower.finish(action, 0);
             if result == CANCELLED {
-                return Some(Next::jump(waiting));
+                return Some(Next::call(waiting));
             }
             frame.result = if kind == Object::Semaphore { fail(result) } else { result as isize };
             return Some(Next::DONE);
@@ -104,12 +105,18 @@ fn wait(follower: &Follower, frame: &mut Frame, is_timed: bool) -> Option<Next> 
     }
     // A thread that has become free wakes for no reason, as any wait may.
     frame.result = result.unwrap_or(0) as isize;
-    Some(if result == Some(CANCELLED) { Next::jump(&pthread_cond_wait::FUNCTION) } else { Next::DONE })
+    if result != Some(CANCELLED) {
+        return Some(Next::DONE);
+    }
+    // The thread stays busy, as it was when recorded, since the unwinder makes pthread calls of its own.
+    frame.state = AWAITS_CANCELLATION;
+    Some(Next::call(&pthread_cond_wait::FUNCTION))
 }
 
 #[inline]
 pub fn after(follower: &Follower, frame: &mut Frame) -> Next {
     match frame.function.kind {
+        Kind::Wait { .. } if frame.state == AWAITS_CANCELLATION => return Next::call(&pthread_cond_wait::FUNCTION),
         // The signal was for another thread, which is not really waiting.
         Kind::Wait { .. } if frame.state == WAITS_FOR_GOOD && follower.others_go_on() => {
             return Next::call(frame.function);

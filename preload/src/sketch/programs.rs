@@ -63,7 +63,10 @@ pub fn before(frame: &mut Frame) -> Next {
     let (function, role) = (frame.function, process::role());
     let is_query = matches!(function.kind, Kind::Shell) && frame.arguments[0] == 0;
     let child = if is_query { 0 } else { process::step_to_child(Action::SPAWN) };
-    let Some(role) = role.filter(|_| child != 0) else { return Next::jump(function) };
+    // After a change of user or root, the loader would complain of the library.
+    let Some(role) = role.filter(|_| child != 0 && sys::is_readable(process::library())) else {
+        return Next::jump(function);
+    };
     let changed = match function.kind {
         Kind::Exec { by, environment } => frame.arguments.get_mut(environment).and_then(|argument| {
             let given = if ptr::eq(by, function) { *argument } else { sys::address(loader::environment()) };

@@ -126,6 +126,11 @@ pub fn wipe_on_fork(start: *const u8, size: usize) {
     unsafe { call(linux::__NR_madvise, [address(start), size, linux::MADV_WIPEONFORK as usize]) };
 }
 
+pub fn is_readable(path: Text) -> bool {
+    // SAFETY: the kernel only reads the path.
+    unsafe { call(linux::__NR_access, [address(path.as_ptr()), linux::R_OK as usize]) == 0 }
+}
+
 pub struct File(usize);
 
 impl File {

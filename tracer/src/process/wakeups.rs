@@ -20,11 +20,21 @@ static DOORBELL: AtomicPtr<AtomicU32> = AtomicPtr::new(ptr::null_mut());
 /// By signal: who last sent it, zero for the terminal.
 static SENDERS: [AtomicI64; 32] = [const { AtomicI64::new(NOT_RECEIVED) }; 32];
 
+static INTERRUPTION: AtomicU32 = AtomicU32::new(0);
+
+/// The latest signal that has asked ditto to end, whoever has taken it from `received`.
+pub fn interruption() -> Option<u8> {
+    Some(INTERRUPTION.load(SeqCst) as u8).filter(|&signal| signal != 0)
+}
+
 extern "C" fn note(signal: i32, info: *mut libc::siginfo_t, _: *mut libc::c_void) {
     // SAFETY: the kernel passes a valid `info`, `errno` is this thread's, and see the module's contract.
     unsafe {
         let errno = *libc::__errno_location();
         SENDERS[signal as usize % 32].store(if (*info).si_code > 0 { 0 } else { (*info).si_pid().into() }, SeqCst);
+        if matches!(signal, libc::SIGHUP | libc::SIGINT | libc::SIGQUIT | libc::SIGTERM) {
+            INTERRUPTION.store(signal as u32, SeqCst);
+        }
         if let Some(doorbell) = DOORBELL.load(SeqCst).as_ref() {
             doorbell.fetch_add(1, SeqCst);
             wake_all(doorbell);

@@ -15,6 +15,7 @@ use super::Environment;
 use super::contents::{End, Sketch};
 use super::scripts::{Progress, Scripts, milliseconds};
 use crate::error::{Attempt, Error};
+use crate::process::wakeups;
 use crate::trace::{Cause, Outcome, Trace};
 use crate::{HuntOptions, RecordOptions, Run, Verdict};
 
@@ -45,6 +46,8 @@ pub struct Attempted {
     pub succeeded: bool,
     /// How the last left the sketch, if it did.
     pub difference: Option<String>,
+    /// The signal that has ended the search.
+    pub interruption: Option<u8>,
 }
 
 /// This process takes on the sketch's directory and environment, so it must have no other thread.
@@ -72,7 +75,9 @@ pub fn reproduce(trace: &mut Trace, search: &Search) -> Result<Attempted, Error>
         attempted.succeeded = recurs(trace.outcome(), sketch.end, run, &progress);
         attempted.difference = progress.difference();
         attempted.faithful += u64::from(attempted.difference.is_none());
-        let is_last = search.runs.is_some_and(|runs| attempted.attempts >= runs)
+        attempted.interruption = wakeups::interruption();
+        let is_last = attempted.interruption.is_some()
+            || search.runs.is_some_and(|runs| attempted.attempts >= runs)
             || search.time.is_some_and(|time| started.elapsed() >= time);
         Ok(match attempted.succeeded {
             true => Verdict::Keep,
