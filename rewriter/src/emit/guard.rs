@@ -1,5 +1,6 @@
 //! The code before an instruction: has the thread to stop, may it touch this memory, is the instruction still the same?
 
+use alloc::vec::Vec;
 use core::mem::offset_of;
 
 use iced_x86::{Code as Opcode, Instruction, MemoryOperand, Register};
@@ -8,6 +9,7 @@ use super::{Emitter, Held, Lane, home, is_taken, link};
 use crate::assembler::{Code, Condition, Memory};
 use crate::checks::Check;
 use crate::context::{Context, Gpr, LOCATION_SHIFT, POSITION, RUNS, SCRATCH, SHADOW_OFFSET};
+use crate::profile::HEAT_STEP;
 use crate::step::Step;
 use crate::{ExitKind, Indexing, Operand, Style};
 
@@ -76,11 +78,12 @@ impl Emitter<'_> {
 
         let counted = self.out.cold.address();
         let mut futile = None;
-        if checks.clone().any(|check| check.speculative) {
+        if checks.clone().next().is_some() {
             self.out.cold.decrement(Memory::context(offset_of!(Context, patience)));
             futile = Some(self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0));
             self.unwind(flags);
-            self.give_up(step, ExitKind::Futile);
+            let ranges: Vec<_> = checks.clone().map(|check| check.range).collect();
+            self.give_up(step, ExitKind::Futile, &ranges);
         }
         futile.into_iter().for_each(|start| self.out.cold.end_skip(start));
         let plain = self.out.cold.address();
@@ -90,17 +93,23 @@ impl Emitter<'_> {
         if poll {
             self.out.hot.compare(POSITION, Memory::context(offset_of!(Context, slow_at)));
             self.out.hot.jump(Some(Condition::ABOVE_OR_EQUAL), plain);
+            if let Some(profile) = self.profile {
+                self.out.hot.add_constant32(Memory { displacement: profile.heat_cell(step.pc), ..Memory::default() }, HEAT_STEP);
+                self.out.hot.jump(Some(Condition::CARRY), self.out.cold.address());
+                self.unwind(flags);
+                self.out.leave(Lane::Cold, step.pc, ExitKind::Hot, &[]);
+            }
         }
         for check in checks {
-            self.test_permission(step, &check.range, flags, if check.speculative { counted } else { plain });
+            self.test_permission(step, &check.range, check.precise, flags, counted);
         }
         flags.restore(&mut self.out.hot);
     }
 
     /// Cold code that asks the engine to translate this fragment again.
-    fn give_up(&mut self, step: &Step, kind: ExitKind) {
-        let distance = step.pc.wrapping_sub(self.steps[0].pc) as u32;
-        self.out.leave(Lane::Cold, step.pc, kind, &[]).resume = distance;
+    fn give_up(&mut self, step: &Step, kind: ExitKind, ranges: &[Operand]) {
+        let operands: Vec<_> = ranges.iter().copied().chain([Operand::absolute(self.steps[0].pc, 0)]).collect();
+        self.out.leave(Lane::Cold, step.pc, kind, &operands);
     }
 
     /// Cold code that makes the flags and the position exact for the current step.
@@ -157,7 +166,7 @@ impl Emitter<'_> {
         if step.defies_inline_check() {
             self.out.hot.jump(None, stub);
         } else {
-            operands.iter().for_each(|operand| self.test_permission(step, operand, flags, stub));
+            operands.iter().for_each(|operand| self.test_permission(step, operand, true, flags, stub));
         }
         Some(self.out.exits.len() - 1)
     }
@@ -182,7 +191,7 @@ impl Emitter<'_> {
         let flags = SavedFlags::before(step, &mut self.out.hot);
         let stub = self.out.cold.address();
         self.unwind(flags);
-        self.give_up(step, ExitKind::Stale);
+        self.give_up(step, ExitKind::Stale, &[]);
         let width = if step.length < 4 { 1 } else { 4 };
         for start in (0..step.length).step_by(width).map(|start| start.min(step.length - width)) {
             self.out.hot.compare_bytes(Memory::at(SCRATCH, start as i32), &step.bytes[start..start + width]);
@@ -191,25 +200,36 @@ impl Emitter<'_> {
         flags.restore(&mut self.out.hot);
     }
 
-    /// Jumps to `miss` unless the slot holds all of `range`.
-    fn test_permission(&mut self, step: &Step, range: &Operand, flags: SavedFlags, miss: u64) {
+    /// Jumps to `miss` unless the slot holds all of `range`. Unless `precise`, it may ask for more.
+    fn test_permission(&mut self, step: &Step, range: &Operand, precise: bool, flags: SavedFlags, miss: u64) {
+        const LOCATION: u64 = 1 << LOCATION_SHIFT;
         let mut shadow = Memory::context(SHADOW_OFFSET);
-        let mut misalignment = (1 << LOCATION_SHIFT) - 1;
+        let mut misalignment = if precise { 0 } else { LOCATION - 1 };
         if range.is_absolute() {
             shadow.displacement += (range.displacement as u32 >> LOCATION_SHIFT) as i32;
-            misalignment &= range.displacement;
+            misalignment = range.displacement % LOCATION;
         } else {
             let register = self.low_address(step, range, flags);
             self.out.hot.shift_right32(register, LOCATION_SHIFT as u8);
             shadow.base = Some(register);
         }
-        let mut locations = (misalignment + u64::from(range.size)).div_ceil(1 << LOCATION_SHIFT);
-        while locations > 0 {
-            let run = RUNS.iter().position(|&run| run >= locations).unwrap_or(RUNS.len() - 1);
-            self.out.hot.test_byte(shadow, 1 << run << if range.writes { 4 } else { 0 });
+        let locations = (misalignment + u64::from(range.size)).div_ceil(LOCATION);
+        let fitting = || RUNS.iter().rposition(|&run| run <= locations);
+        let covering = |rest: u64| RUNS.iter().position(|&run| run >= rest).filter(|_| !precise);
+        let mut tested = 0;
+        while tested < locations {
+            // A precise check's last run overlaps the one before, so as to end with the range.
+            let run = covering(locations - tested).or_else(fitting).unwrap_or(0);
+            let start = if precise { tested.min(locations - RUNS[run]) } else { tested };
+            let byte = Memory { displacement: shadow.displacement + start as i32, ..shadow };
+            self.out.hot.test_byte(byte, 1 << run << if range.writes { 4 } else { 0 });
             self.out.hot.jump(Some(Condition::EQUAL), miss);
-            locations = locations.saturating_sub(RUNS[run]);
-            shadow.displacement += RUNS[run] as i32;
+            tested = start + RUNS[run];
+        }
+        if precise && range.size > 1 && !range.is_absolute() {
+            // If the range is not aligned, it reaches into one location more.
+            let displacement = range.displacement.wrapping_add(u64::from(range.size) - 1);
+            self.test_permission(step, &Operand { displacement, size: 1, ..*range }, true, flags, miss);
         }
     }
 
