@@ -12,6 +12,7 @@ pub const MAX_SITES: usize = 4096;
 /// A site's visits are counted apart by a hash of the address, so that a helper's callers can be told apart.
 pub const BUCKETS: usize = 8;
 pub const MAX_TARGETS: usize = 6;
+const MAX_SEQUEL: usize = 512;
 const MAX_PAIRS: usize = 4096;
 const MAX_FRAGMENTS: usize = 1 << 18;
 /// A table this crowded where a key belongs counts as full.
@@ -56,6 +57,9 @@ pub struct Plan {
     pub targets: [Target; MAX_TARGETS],
     /// A thread that is to stop after an access goes on until it holds no lock.
     pub outside_locks: bool,
+    /// `Sampling` draws at one in this many points, and does so after each instead of before.
+    pub sparseness: u64,
+    pub draws_after: bool,
     /// There have been no earlier runs, so the first touch of any location is a scheduling point.
     pub blind: bool,
     /// No thread takes over the slot of one that has ended. That costs memory, and shows what the two shared.
@@ -79,6 +83,8 @@ pub struct Site {
     pub is_own: AtomicBool,
     /// It runs too often to stop at every time, and is only visited when its location is new or changes hands.
     pub is_hot: AtomicBool,
+    /// For an instruction that last ran under a lock: the row of the call that took it, plus one.
+    pub guard: AtomicU32,
     /// In the current run.
     pub visits: [AtomicU32; BUCKETS],
 }
@@ -101,6 +107,11 @@ pub struct Hunt {
     pub sites: [Site; MAX_SITES],
     /// `first << 16 | second`, plus one, for sites whose accesses have conflicted in that order in the current run.
     pub pairs: [AtomicU32; MAX_PAIRS],
+
+    /// The visits since the latest hold, as `site << 40 | bucket << 32 | count`. The length is one more than their
+    /// number, and zero before the first hold.
+    sequel: [AtomicU64; MAX_SEQUEL],
+    sequel_length: AtomicU32,
 
     /// One of `server`.
     pub server: AtomicU32,
@@ -141,6 +152,7 @@ impl Hunt {
         // SAFETY: as the caller promises.
         unsafe { self.plan.get().write(plan) };
         self.relented.store(false, Relaxed);
+        self.sequel_length.store(0, Relaxed);
         for total in [&self.steps, &self.interleaving, &self.longest_wait, &self.effort] {
             total.store(0, Relaxed);
         }
@@ -164,6 +176,30 @@ impl Hunt {
             self.sites[row].key.compare_exchange(0, key, Relaxed, Relaxed).map_or_else(|known| known == key, |_| true)
         };
         self.find(key).or_else(|| probes(key, MAX_SITES).find(claims).map(|row| row as u16))
+    }
+
+    pub fn begin_sequel(&self) {
+        self.sequel_length.store(1, Relaxed);
+    }
+
+    pub fn extend_sequel(&self, site: u16, bucket: u8, count: u32) {
+        let length = self.sequel_length.load(Relaxed);
+        if let Some(cell) = self.sequel.get((length as usize).wrapping_sub(1)) {
+            cell.store(u64::from(site) << 40 | u64::from(bucket) << 32 | u64::from(count), Relaxed);
+            self.sequel_length.store(length + 1, Relaxed);
+        }
+    }
+
+    /// The first visits that followed the current run's last hold, each as a target right after it.
+    pub fn sequel(&self) -> impl Iterator<Item = Target> {
+        let cells = self.sequel.iter().take(self.sequel_length.load(Relaxed).saturating_sub(1) as usize);
+        cells.map(|cell| cell.load(Relaxed)).map(|word| Target {
+            site: Some((word >> 40) as u16),
+            bucket: (word >> 32) as u8,
+            visit: (word as u32).into(),
+            after: true,
+            every: false,
+        })
     }
 
     pub fn note_pair(&self, first: u16, second: u16) {

@@ -11,6 +11,7 @@ mod strategy;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
 
+use ditto_format::layout::PAGE;
 use ditto_format::log::Span;
 use ditto_format::shared::hunt::{BUCKETS, Hunt, MAX_SITES, Plan, Strategy};
 use ditto_format::shared::{activity, state};
@@ -35,6 +36,8 @@ const LEAST_PATIENCE: u64 = 2 * super::PERIOD;
 const KERNEL_GRACE: u32 = 150;
 /// A site that is visited this often for one bucket of addresses, which takes about a millisecond, is hot.
 const HOT_VISITS: u32 = 4096;
+/// A sequel lists a site's first visits, and few of the later ones, so that a loop does not fill it.
+const SEQUEL_VISITS: u32 = 32;
 /// The first and the longest of a starving thread's naps, in microseconds.
 const NAPS: (u32, u32) = (100, 2000);
 
@@ -75,6 +78,8 @@ pub struct Chaos {
     /// Inside a call that the shim has reported, whose own accesses are of no interest.
     in_library: bool,
     locks: u32,
+    /// The site of the call that took the outermost of them.
+    guard: Option<u16>,
     /// What is to happen once the instruction or call under way is over.
     afterwards: Option<Delay>,
     /// Instructions run, or their worth in visits to the engine, since another thread last ran.
@@ -92,8 +97,18 @@ impl Chaos {
             let plan = hunt().plan();
             let mut random = Random::new(Random::new(plan.seed).next() ^ salt << 32);
             waiter.priority.store(strategy::draw(&mut random), Relaxed);
-            Self { plan, random, in_library: false, locks: 0, afterwards: None, stint: 0, effort: 0, hot_code: None }
-                .into()
+            Self {
+                plan,
+                random,
+                in_library: false,
+                locks: 0,
+                guard: None,
+                afterwards: None,
+                stint: 0,
+                effort: 0,
+                hot_code: None,
+            }
+            .into()
         })
     }
 
@@ -103,8 +118,9 @@ impl Chaos {
     }
 }
 
+/// Only the place in the page counts, since that is the same wherever the program is loaded.
 fn bucket(address: u64) -> usize {
-    ((address >> 2).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 61) as usize % BUCKETS
+    (((address % PAGE) >> 2).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 61) as usize % BUCKETS
 }
 
 /// Whether the call waits for something, and gives up after a time.
@@ -130,6 +146,11 @@ impl Recorder {
         let count = site.map_or(0, |site| hunt().sites[usize::from(site)].visits[bucket].fetch_add(1, Relaxed) + 1);
         let visit =
             Visit { site, bucket: bucket as u8, count: count.into(), step: hunt().steps.fetch_add(1, Relaxed) + 1 };
+        if let Some(site) = site.filter(|&site| hunt().sites[usize::from(site)].is_own.load(Relaxed))
+            && (count <= SEQUEL_VISITS || count.is_power_of_two())
+        {
+            hunt().extend_sequel(site, visit.bucket, count);
+        }
         let (before, after) = strategy::decide(&chaos.plan, visit, &mut chaos.random);
         chaos.afterwards = after.or(chaos.afterwards);
         self.reschedule(before);
@@ -139,6 +160,9 @@ impl Recorder {
     fn reschedule(&mut self, delay: Option<Delay>) {
         let Some(chaos) = &mut self.chaos else { return };
         let (priority, starvation) = (&self.order.waiter().priority, chaos.plan.starvation);
+        if delay == Some(Delay::Hold) {
+            hunt().begin_sequel();
+        }
         match delay {
             Some(Delay::Redraw) => priority.store(strategy::draw(&mut chaos.random), Relaxed),
             Some(Delay::Demote | Delay::Hold) => priority.store(LOWEST.fetch_sub(1, Relaxed) - 1, Relaxed),
@@ -214,6 +238,9 @@ impl Recorder {
         match (phase, call) {
             (Phase::Before, _) if call < Call::ClockGetTime => {
                 let site = learn::own_site(learn::key(caller) ^ 1 << 62);
+                if chaos.locks == 0 {
+                    chaos.guard = site;
+                }
                 self.visit(site, object);
             }
             (Phase::After, _) if call.takes_lock() && result == 0 => {
@@ -291,6 +318,10 @@ impl Recorder {
         let (key, thread) = (learn::key(pc), self.order.log.thread);
         let is_site = hunt().find(key).is_some() || learn::would_conflict(address, writes, thread);
         let site = is_site.then(|| learn::site_at(key, pc)).flatten();
+        if let Some(row) = site {
+            let guard = chaos.guard.filter(|_| chaos.locks > 0).map_or(0, |guard| u32::from(guard) + 1);
+            hunt().sites[usize::from(row)].guard.store(guard, Relaxed);
+        }
         if let Some(row) = site.map(usize::from)
             && hunt().sites[row].visits[bucket(address)].load(Relaxed) >= HOT_VISITS
             && chaos.hot_code.is_none()

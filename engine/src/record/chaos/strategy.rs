@@ -61,7 +61,8 @@ pub fn decide(plan: &Plan, visit: Visit, random: &mut Random) -> (Option<Delay>,
         Strategy::Parallel => (None, None),
         Strategy::Sampling => {
             let eager = random.below(if visit.site.is_some() { visit.count } else { visit.step / 16 }) < EAGER_VISITS;
-            (eager.then_some(Delay::Redraw), (eager && random.one_in(2)).then_some(Delay::Redraw))
+            let delay = (eager && random.below(plan.sparseness) == 0).then_some(Delay::Redraw);
+            if plan.draws_after { (None, delay) } else { (delay, None) }
         }
         Strategy::Pct | Strategy::Hold => at_targets(Delay::Hold),
         Strategy::Starve => at_targets(Delay::Starve),

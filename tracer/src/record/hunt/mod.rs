@@ -3,6 +3,7 @@
 //! Runs share one segment, in which the engine gathers what they teach. Their traces stay in memory, and where the
 //! program allows it they are forks of a server that has loaded and translated it once.
 
+mod leads;
 mod planner;
 mod targets;
 

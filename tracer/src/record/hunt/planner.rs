@@ -1,24 +1,20 @@
 //! Chooses each run's schedule from its seed and from what earlier runs have shown.
-//!
-//! A bug that needs several switches is rarely hit by choosing them all at once. So a run under `Strategy::Hold` in
-//! which sites met in a new way becomes a *lead*, which later runs repeat with one more hold.
 
-use std::collections::HashSet;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::shared::Shared;
 use ditto_format::shared::hunt::{MAX_TARGETS, Plan, Strategy, Target};
 use fastrand::Rng;
 
-use super::targets::{Pair, Targets, any_scale, weighted};
+use super::leads::Leads;
+use super::targets::{Targets, any_scale, weighted};
 
 /// Each strategy finds bugs that the others miss. The shares follow `benches/hunt.py`.
 const PORTFOLIO: [(Strategy, f64); 6] = [
     (Strategy::Parallel, 0.5),
     (Strategy::Sampling, 2.5),
     (Strategy::Pct, 0.5),
-    (Strategy::Hold, 4.0),
+    (Strategy::Hold, 5.0),
     (Strategy::Pair, 1.5),
     (Strategy::Starve, 1.0),
 ];
@@ -35,25 +31,8 @@ const CLOSE_LOOKS: [u32; 4] = [64, 64, 256, 2048];
 const BLIND_STEPS: u64 = 2000;
 const BLIND_INSTRUCTIONS: u64 = 1 << 24;
 const BLIND_STARVATION: u64 = 1 << 28;
-
-const MAX_LEADS: usize = 128;
-/// How much a new pair of sites is worth, beside a new combination of old pairs.
-const NEW_PAIR: f64 = 8.0;
-/// How much likelier a lead's next hold is to be at a site of one of its new pairs.
-const NEW_SITE: f64 = 8.0;
-
-struct Lead {
-    plan: Plan,
-    /// The sites of the pairs that were new in it.
-    sites: Vec<u16>,
-    tries: u32,
-}
-
-impl Lead {
-    fn promise(&self) -> f64 {
-        (if self.sites.is_empty() { 1.0 } else { NEW_PAIR }) / f64::from(4 + self.tries)
-    }
-}
+/// `Strategy::Sampling` draws at one in this many points.
+const SPARSENESS: [u64; 4] = [1, 1, 2, 4];
 
 #[derive(Default)]
 pub struct Planner {
@@ -66,14 +45,7 @@ pub struct Planner {
     effort: Option<u64>,
     longest_wait: u64,
     has_deadlines: bool,
-    leads: Vec<Lead>,
-    /// The pairs that runs under `Strategy::Hold` have had, and a hash of each run's set of them.
-    held_pairs: HashSet<Pair>,
-    held_combinations: HashSet<u64>,
-}
-
-fn depth(plan: &Plan) -> usize {
-    plan.targets.iter().take_while(|target| target.visit != 0).count()
+    leads: Leads,
 }
 
 impl Planner {
@@ -97,21 +69,8 @@ impl Planner {
         let pairs: Vec<_> = hunt.known_pairs().collect();
         self.targets.learn(hunt, &pairs);
         if plan.strategy == Strategy::Hold {
-            self.note_lead(plan, pairs);
-        }
-    }
-
-    fn note_lead(&mut self, plan: &Plan, mut pairs: Vec<Pair>) {
-        pairs.retain(|&(first, second)| self.targets.is_own(first) && self.targets.is_own(second));
-        pairs.sort_unstable();
-        let is_new = self.held_combinations.insert(BuildHasherDefault::<DefaultHasher>::default().hash_one(&pairs));
-        let sites = pairs.into_iter().filter(|&pair| self.held_pairs.insert(pair)).flat_map(<[u16; 2]>::from).collect();
-        if is_new && depth(plan) < MAX_TARGETS {
-            self.leads.push(Lead { plan: *plan, sites, tries: 0 });
-        }
-        if self.leads.len() > MAX_LEADS {
-            self.leads.sort_by(|a, b| b.promise().total_cmp(&a.promise()));
-            self.leads.truncate(MAX_LEADS / 2);
+            let is_own = |&(first, second): &_| self.targets.is_own(first) && self.targets.is_own(second);
+            self.leads.consider(plan, pairs.into_iter().filter(is_own).collect(), hunt.sequel());
         }
     }
 
@@ -127,6 +86,8 @@ impl Planner {
             seed,
             targets,
             outside_locks: random.bool(),
+            sparseness: SPARSENESS[random.usize(..SPARSENESS.len())],
+            draws_after: random.bool(),
             blind: true,
             keeps_slots_apart: true,
             close_looks: CLOSE_LOOKS[0],
@@ -139,19 +100,22 @@ impl Planner {
         let random = &mut Rng::with_seed(seed);
         let strategy = only.unwrap_or_else(|| self.choose_strategy(random));
         if strategy == Strategy::Hold
-            && random.bool()
-            && let Some(plan) = self.follow_lead(random)
+            && random.u8(..5) < 3
+            && let Some(plan) = self.leads.follow(random)
         {
             return plan;
         }
+        let (is_learning, outside_locks) = (self.runs <= LEARNING_RUNS, random.bool());
         let instructions = self.instructions.map_or(BLIND_INSTRUCTIONS, |instructions| 4 * instructions);
         Plan {
             strategy,
             seed,
-            targets: self.choose_targets(random, strategy),
-            outside_locks: random.bool(),
+            targets: self.choose_targets(random, strategy, outside_locks),
+            outside_locks,
+            sparseness: if is_learning { 1 } else { SPARSENESS[random.usize(..SPARSENESS.len())] },
+            draws_after: random.bool(),
             blind: false,
-            keeps_slots_apart: self.runs <= LEARNING_RUNS || random.u8(..8) == 0,
+            keeps_slots_apart: is_learning || random.u8(..8) == 0,
             close_looks: CLOSE_LOOKS[random.usize(..CLOSE_LOOKS.len())],
             // The longer one lets a thread that locks a lot finish its work; the shorter wastes less on one that spins.
             patience: instructions.max(self.effort.filter(|_| random.bool()).map_or(0, |effort| 2 * effort)),
@@ -175,9 +139,9 @@ impl Planner {
         }
     }
 
-    fn choose_targets(&mut self, random: &mut Rng, strategy: Strategy) -> [Target; MAX_TARGETS] {
+    fn choose_targets(&mut self, random: &mut Rng, strategy: Strategy, outside_locks: bool) -> [Target; MAX_TARGETS] {
         // Most bugs need one switch in the right place, and few more than three.
-        let depth = [1, 1, 1, 1, 2, 2, 3][random.usize(..7)];
+        let depth = [1, 1, 1, 1, 1, 2, 2, 3][random.usize(..8)];
         let mut targets = [Target::default(); _];
         match strategy {
             Strategy::Parallel | Strategy::Sampling => {}
@@ -188,6 +152,7 @@ impl Planner {
             Strategy::Pair => {
                 if let Some((first, second)) = self.targets.choose_pair(random) {
                     targets[0] = self.targets.choose(random, strategy, |site| f64::from(site == first));
+                    let second = if outside_locks { self.targets.outside_locks(second) } else { second };
                     // Mostly every visitor of the second site is held, but it may be one that the first has to pass.
                     let later = self.targets.choose(random, strategy, |site| f64::from(site == second));
                     targets[1] =
@@ -196,17 +161,6 @@ impl Planner {
             }
         }
         targets
-    }
-
-    /// A lead's plan with one more hold. Its seed gives the threads the same priorities as before.
-    fn follow_lead(&mut self, random: &mut Rng) -> Option<Plan> {
-        let index = weighted(random, self.leads.iter().map(Lead::promise).enumerate())?;
-        let lead = &mut self.leads[index];
-        lead.tries += 1;
-        let favour = |site| if lead.sites.contains(&site) { NEW_SITE } else { 1.0 };
-        let mut plan = lead.plan;
-        plan.targets[depth(&lead.plan)] = self.targets.choose(random, Strategy::Hold, favour);
-        Some(plan)
     }
 }
 

@@ -16,12 +16,19 @@ type Place = (u16, u8);
 /// Two sites whose accesses conflict, in the order of the accesses.
 pub type Pair = (u16, u16);
 
+struct Site {
+    is_own: bool,
+    /// How many of its buckets were visited.
+    buckets: usize,
+    /// The call that took the lock under which it ran.
+    guard: Option<u16>,
+}
+
 #[derive(Default)]
 pub struct Targets {
     /// How often each place was visited in the last run that got there.
     visits: BTreeMap<Place, u32>,
-    /// For each site: whether it is the program's own, and in how many buckets it has been visited at once.
-    sites: HashMap<u16, (bool, usize)>,
+    sites: BTreeMap<u16, Site>,
     /// The orders that some run has had.
     seen: BTreeSet<Pair>,
     /// Those and their reverses, with how often each has been forced.
@@ -67,8 +74,9 @@ impl Targets {
             if buckets == 0 {
                 continue;
             }
-            self.sites.insert(row, (site.is_own.load(Relaxed), buckets));
-            // Addresses move from one start of the program to the next, so old buckets are forgotten.
+            let guard = site.guard.load(Relaxed).checked_sub(1).map(|guard| guard as u16);
+            self.sites.insert(row, Site { is_own: site.is_own.load(Relaxed), buckets, guard });
+            // Stacks move from one start of the program to the next, so old buckets are forgotten.
             for (bucket, count) in (0..).zip(counts) {
                 match count {
                     0 => self.visits.remove(&(row, bucket)),
@@ -79,7 +87,12 @@ impl Targets {
     }
 
     pub fn is_own(&self, site: u16) -> bool {
-        self.sites.get(&site).is_some_and(|&(is_own, _)| is_own)
+        self.sites.get(&site).is_some_and(|site| site.is_own)
+    }
+
+    /// Where a thread can wait ahead of `site` without keeping others out of a lock.
+    pub fn outside_locks(&self, site: u16) -> u16 {
+        self.sites.get(&site).and_then(|site| site.guard).unwrap_or(site)
     }
 
     pub fn has_pairs(&self) -> bool {
@@ -89,7 +102,7 @@ impl Targets {
     /// A visit to some site, with `favour` as a factor on each site's chance.
     pub fn choose(&mut self, random: &mut Rng, strategy: Strategy, favour: impl Fn(u16) -> f64) -> Target {
         let weigh = |(&(site, bucket), &count): (&Place, &u32)| {
-            let (is_own, buckets) = self.sites[&site];
+            let Site { is_own, buckets, .. } = self.sites[&site];
             // A site with many visits takes more tries to cover, but must not crowd out the rare ones.
             let size = 1.0 + (f64::from(count) * buckets as f64).log2();
             let coverage = f64::from(self.tries.get(&(strategy, site)).copied().unwrap_or(0)) / size;
@@ -100,7 +113,9 @@ impl Targets {
             return Target::default();
         };
         *self.tries.entry((strategy, site)).or_default() += 1;
-        Target { site: Some(site), bucket, visit: choose_visit(random, count), after: random.bool(), every: false }
+        // Before a site is mostly the same as after the one before, which may not be a site, though.
+        let after = random.u8(..4) != 0;
+        Target { site: Some(site), bucket, visit: choose_visit(random, count), after, every: false }
     }
 
     /// Two sites that conflict, in the order that a run is to force.
