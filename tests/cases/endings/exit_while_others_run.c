@@ -1,7 +1,7 @@
 // exit ends threads that are computing, printing, blocked, or in a loop that touches no memory.
 // exit: 7
 // varies
-// also: --order access | --cores 1
+// also: --order access | --cores 1 | --chaos
 #include "case.h"
 
 static volatile u64 word, lines;

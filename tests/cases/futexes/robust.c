@@ -1,4 +1,5 @@
 // A robust mutex tells the next owner that a thread, or a killed process, died holding it.
+// also: --chaos
 #include "case.h"
 
 static pthread_mutex_t *mutex;

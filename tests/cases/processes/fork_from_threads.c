@@ -1,6 +1,6 @@
 // Threads fork while others race and allocate; each child has one thread and starts more.
 // varies
-// also: --order owner | --order access | --cores 1
+// also: --order owner | --order access | --cores 1 | --chaos
 #include "case.h"
 
 static volatile u64 word;

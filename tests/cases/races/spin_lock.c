@@ -1,6 +1,6 @@
 // Threads spin without a system call, so one that waits for a slot must get it by preemption.
 // varies
-// also: --order owner | --order access | --cores 1 | --cores 8
+// also: --order owner | --order access | --cores 1 | --cores 8 | --chaos
 #include "case.h"
 
 static volatile int arrived, lock;

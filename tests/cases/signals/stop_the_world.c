@@ -1,6 +1,6 @@
 // As in a garbage collector, one thread parks the others in a handler, and nothing moves until it lets them go.
 // varies
-// also: --cores 1
+// also: --cores 1 | --chaos
 #include "case.h"
 #include <semaphore.h>
 

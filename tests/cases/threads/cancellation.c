@@ -1,5 +1,6 @@
 // Cancellation unwinds through a blocked read, a condition wait, a sleep and a loop without system calls.
 // flags: -fexceptions -fasynchronous-unwind-tables
+// also: --chaos
 #include "case.h"
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;

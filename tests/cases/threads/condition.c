@@ -1,5 +1,6 @@
 // Consumers wait on a condition variable with a monotonic clock, which only the current version of the calls knows.
 // varies
+// also: --chaos
 #include "case.h"
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;

@@ -12,24 +12,25 @@ use fastrand::Rng;
 use super::targets::{Pair, weighted};
 
 const MAX_LEADS: usize = 128;
-/// What a lead with a new pair of sites is worth, beside one with a new combination of old pairs.
-const NEW_PAIR: f64 = 4.0;
+/// Holds at a site's first few visits count as different. Those at later ones are all in the same loop.
+const DISTINCT_VISITS: u64 = 4;
 /// What a visit is worth if its site is in one of the lead's new pairs, or else in any of its pairs, beside others.
-const NEWLY_MET: f64 = 16.0;
-const MET: f64 = 4.0;
+const NEWLY_MET: f64 = 24.0;
+const MET: f64 = 8.0;
 
 struct Lead {
     plan: Plan,
-    has_new_pair: bool,
     /// The holds that have yet to be added, with the worth of each.
     untried: Vec<(Target, f64)>,
+    /// The sum of those.
+    worth: f64,
     tries: u32,
 }
 
 impl Lead {
     /// Fewer switches are likelier to matter.
     fn promise(&self) -> f64 {
-        (if self.has_new_pair { NEW_PAIR } else { 1.0 }) / f64::from(8 + self.tries) / depth(&self.plan) as f64
+        self.worth.min(NEWLY_MET) / f64::from(8 + self.tries) / depth(&self.plan) as f64
     }
 }
 
@@ -40,7 +41,7 @@ fn depth(plan: &Plan) -> usize {
 #[derive(Default)]
 pub struct Leads {
     leads: Vec<Lead>,
-    /// The pairs that the runs considered have had, and a hash of each run's set of them.
+    /// The pairs that the runs considered have had, and a hash of each run's set of them with its holds at their sites.
     pairs: HashSet<Pair>,
     combinations: HashSet<u64>,
 }
@@ -49,7 +50,10 @@ impl Leads {
     /// Takes in a run under `plan`, with the pairs that met in it and the visits after its last hold.
     pub fn consider(&mut self, plan: &Plan, mut pairs: Vec<Pair>, sequel: impl Iterator<Item = Target>) {
         pairs.sort_unstable();
-        let combination = BuildHasherDefault::<DefaultHasher>::default().hash_one(&pairs);
+        let meets = |target: &&Target| pairs.iter().any(|pair| [Some(pair.0), Some(pair.1)].contains(&target.site));
+        let place = |target: &Target| (target.site, (target.visit - u64::from(!target.after)).min(DISTINCT_VISITS));
+        let holds: Vec<_> = plan.targets.iter().filter(meets).map(place).collect();
+        let combination = BuildHasherDefault::<DefaultHasher>::default().hash_one((&pairs, holds));
         let sequel: Vec<_> = sequel.collect();
         if sequel.is_empty() || !(1..MAX_TARGETS).contains(&depth(plan)) || !self.combinations.insert(combination) {
             return;
@@ -66,7 +70,7 @@ impl Leads {
         let worth = |target: &Target| worths.get(&target.site).unwrap_or(&1.0) / f64::from(visits[&target.site]);
         self.leads.push(Lead {
             plan: *plan,
-            has_new_pair: worths.values().any(|&worth| worth > MET),
+            worth: sequel.iter().map(worth).sum(),
             untried: sequel.iter().map(|target| (*target, worth(target))).collect(),
             tries: 0,
         });
@@ -82,8 +86,9 @@ impl Leads {
         let lead = &mut self.leads[index];
         let choice = weighted(random, lead.untried.iter().map(|&(_, worth)| worth).enumerate())?;
         let mut plan = lead.plan;
-        plan.targets[depth(&lead.plan)] = lead.untried.swap_remove(choice).0;
-        lead.tries += 1;
+        let (target, worth) = lead.untried.swap_remove(choice);
+        plan.targets[depth(&lead.plan)] = target;
+        (lead.worth, lead.tries) = (lead.worth - worth, lead.tries + 1);
         if lead.untried.is_empty() {
             self.leads.swap_remove(index);
         }

@@ -8,6 +8,8 @@ use fastrand::Rng;
 
 /// How much likelier a site in the program's own code is to be chosen than one in its C library.
 const OWN_CODE: f64 = 12.0;
+/// How much likelier an instruction that shares memory is to be chosen than a call.
+const SHARES_MEMORY: f64 = 2.5;
 /// How much likelier an order of two sites is to be forced if no run has had it yet.
 const UNSEEN_ORDER: f64 = 4.0;
 
@@ -18,6 +20,7 @@ pub type Pair = (u16, u16);
 
 struct Site {
     is_own: bool,
+    is_instruction: bool,
     /// How many of its buckets were visited.
     buckets: usize,
     /// The call that took the lock under which it ran.
@@ -75,7 +78,8 @@ impl Targets {
                 continue;
             }
             let guard = site.guard.load(Relaxed).checked_sub(1).map(|guard| guard as u16);
-            self.sites.insert(row, Site { is_own: site.is_own.load(Relaxed), buckets, guard });
+            let (is_own, is_instruction) = (site.is_own.load(Relaxed), site.pc.load(Relaxed) != 0);
+            self.sites.insert(row, Site { is_own, is_instruction, buckets, guard });
             // Stacks move from one start of the program to the next, so old buckets are forgotten.
             for (bucket, count) in (0..).zip(counts) {
                 match count {
@@ -102,12 +106,17 @@ impl Targets {
     /// A visit to some site, with `favour` as a factor on each site's chance.
     pub fn choose(&mut self, random: &mut Rng, strategy: Strategy, favour: impl Fn(u16) -> f64) -> Target {
         let weigh = |(&(site, bucket), &count): (&Place, &u32)| {
-            let Site { is_own, buckets, .. } = self.sites[&site];
+            let Site { is_own, is_instruction, buckets, guard } = self.sites[&site];
             // A site with many visits takes more tries to cover, but must not crowd out the rare ones.
             let size = 1.0 + (f64::from(count) * buckets as f64).log2();
             let coverage = f64::from(self.tries.get(&(strategy, site)).copied().unwrap_or(0)) / size;
-            let interest = favour(site) * if is_own { OWN_CODE } else { 1.0 };
-            ((site, bucket, count), interest / buckets as f64 / (1.0 + coverage))
+            let interest = match (is_own, is_instruction) {
+                // Under a lock, the calls around it are the better places.
+                (true, true) if guard.is_none() => OWN_CODE * SHARES_MEMORY,
+                (true, _) => OWN_CODE,
+                (false, _) => 1.0,
+            };
+            ((site, bucket, count), favour(site) * interest / buckets as f64 / (1.0 + coverage))
         };
         let Some((site, bucket, count)) = weighted(random, self.visits.iter().map(weigh)) else {
             return Target::default();
