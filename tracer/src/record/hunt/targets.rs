@@ -8,6 +8,8 @@ use fastrand::Rng;
 
 /// How much likelier a site in the program's own code is to be chosen than one in its C library.
 const OWN_CODE: f64 = 12.0;
+/// How much likelier an instruction that shares memory is to be chosen than a call.
+const SHARES_MEMORY: f64 = 2.5;
 /// How much likelier an order of two sites is to be forced if no run has had it yet.
 const UNSEEN_ORDER: f64 = 4.0;
 
@@ -16,12 +18,20 @@ type Place = (u16, u8);
 /// Two sites whose accesses conflict, in the order of the accesses.
 pub type Pair = (u16, u16);
 
+struct Site {
+    is_own: bool,
+    is_instruction: bool,
+    /// How many of its buckets were visited.
+    buckets: usize,
+    /// The call that took the lock under which it ran.
+    guard: Option<u16>,
+}
+
 #[derive(Default)]
 pub struct Targets {
     /// How often each place was visited in the last run that got there.
     visits: BTreeMap<Place, u32>,
-    /// For each site: whether it is the program's own, and in how many buckets it has been visited at once.
-    sites: HashMap<u16, (bool, usize)>,
+    sites: BTreeMap<u16, Site>,
     /// The orders that some run has had.
     seen: BTreeSet<Pair>,
     /// Those and their reverses, with how often each has been forced.
@@ -67,8 +77,10 @@ impl Targets {
             if buckets == 0 {
                 continue;
             }
-            self.sites.insert(row, (site.is_own.load(Relaxed), buckets));
-            // Addresses move from one start of the program to the next, so old buckets are forgotten.
+            let guard = site.guard.load(Relaxed).checked_sub(1).map(|guard| guard as u16);
+            let (is_own, is_instruction) = (site.is_own.load(Relaxed), site.pc.load(Relaxed) != 0);
+            self.sites.insert(row, Site { is_own, is_instruction, buckets, guard });
+            // Stacks move from one start of the program to the next, so old buckets are forgotten.
             for (bucket, count) in (0..).zip(counts) {
                 match count {
                     0 => self.visits.remove(&(row, bucket)),
@@ -79,7 +91,12 @@ impl Targets {
     }
 
     pub fn is_own(&self, site: u16) -> bool {
-        self.sites.get(&site).is_some_and(|&(is_own, _)| is_own)
+        self.sites.get(&site).is_some_and(|site| site.is_own)
+    }
+
+    /// Where a thread can wait ahead of `site` without keeping others out of a lock.
+    pub fn outside_locks(&self, site: u16) -> u16 {
+        self.sites.get(&site).and_then(|site| site.guard).unwrap_or(site)
     }
 
     pub fn has_pairs(&self) -> bool {
@@ -89,18 +106,25 @@ impl Targets {
     /// A visit to some site, with `favour` as a factor on each site's chance.
     pub fn choose(&mut self, random: &mut Rng, strategy: Strategy, favour: impl Fn(u16) -> f64) -> Target {
         let weigh = |(&(site, bucket), &count): (&Place, &u32)| {
-            let (is_own, buckets) = self.sites[&site];
+            let Site { is_own, is_instruction, buckets, guard } = self.sites[&site];
             // A site with many visits takes more tries to cover, but must not crowd out the rare ones.
             let size = 1.0 + (f64::from(count) * buckets as f64).log2();
             let coverage = f64::from(self.tries.get(&(strategy, site)).copied().unwrap_or(0)) / size;
-            let interest = favour(site) * if is_own { OWN_CODE } else { 1.0 };
-            ((site, bucket, count), interest / buckets as f64 / (1.0 + coverage))
+            let interest = match (is_own, is_instruction) {
+                // Under a lock, the calls around it are the better places.
+                (true, true) if guard.is_none() => OWN_CODE * SHARES_MEMORY,
+                (true, _) => OWN_CODE,
+                (false, _) => 1.0,
+            };
+            ((site, bucket, count), favour(site) * interest / buckets as f64 / (1.0 + coverage))
         };
         let Some((site, bucket, count)) = weighted(random, self.visits.iter().map(weigh)) else {
             return Target::default();
         };
         *self.tries.entry((strategy, site)).or_default() += 1;
-        Target { site: Some(site), bucket, visit: choose_visit(random, count), after: random.bool(), every: false }
+        // Before a site is mostly the same as after the one before, which may not be a site, though.
+        let after = random.u8(..4) != 0;
+        Target { site: Some(site), bucket, visit: choose_visit(random, count), after, every: false }
     }
 
     /// Two sites that conflict, in the order that a run is to force.
