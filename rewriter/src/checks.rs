@@ -5,7 +5,7 @@
 
 use alloc::vec::Vec;
 
-use crate::context::Gpr;
+use crate::context::{Gpr, PAGE_OVERHANG};
 use crate::step::{Action, Step};
 use crate::values::{Address, Values};
 use crate::{Operand, Options, Program, Style, Trap};
@@ -14,14 +14,24 @@ use crate::{Operand, Options, Program, Style, Trap};
 const MAX_STACK_RANGE: i64 = 256;
 const MAX_RANGE: i64 = 64;
 
+/// What a check tests. The coarser, the cheaper while it passes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Precision {
+    /// The byte for the whole page, which stays in the processor's cache; if that fails, as `Padded`.
+    Page,
+    /// As many locations as the range could reach at any alignment, rounded up to a run.
+    Padded,
+    /// The locations of the range and no others.
+    Exact,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Check {
     /// The step before which the check runs.
     pub at: usize,
     /// The range starts at this operand's address, with the registers as they are at that step.
     pub range: Operand,
-    /// It tests the locations of its range and no others, however that is aligned.
-    pub precise: bool,
+    pub precision: Precision,
     /// It runs once, before the loop that the fragment is.
     pub invariant: bool,
     address: Address,
@@ -35,7 +45,13 @@ fn closes_loop(steps: &[Step], index: usize) -> bool {
 }
 
 /// `values` is scratch space.
-pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values: &mut Vec<Values>, checks: &mut Vec<Check>) {
+pub fn plan(
+    program: &mut impl Program,
+    steps: &[Step],
+    options: Options,
+    values: &mut Vec<Values>,
+    checks: &mut Vec<Check>,
+) {
     values.clear();
     values.push(Values::at_entry());
     // Where the basic block starts, and where the stretch starts that is hardly ever left.
@@ -51,12 +67,13 @@ pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values
                 continue;
             }
             let address = values[index].address(operand);
-            let check = Check { at: index, range: *operand, precise: options.style == Style::Exact, invariant: false, address };
+            let check = Check { at: index, range: *operand, precision: Precision::Exact, invariant: false, address };
             if options.style == Style::Exact {
                 checks.push(check);
             } else if !checks.iter_mut().rev().any(|earlier| earlier.serve(&check, block, options.merge_checks)) {
                 let clobbers_nothing = |&at: &usize| !steps[at].flags_live;
-                let hoisted = (stretch..=index).rev().filter(clobbers_nothing).find_map(|at| check.moved(at, &values[at]));
+                let hoisted =
+                    (stretch..=index).rev().filter(clobbers_nothing).find_map(|at| check.moved(at, &values[at]));
                 checks.push(hoisted.unwrap_or(check));
             }
         }
@@ -68,7 +85,14 @@ pub fn plan(program: &mut impl Program, steps: &[Step], options: Options, values
     }
     if options.style == Style::Fast {
         hoist_invariants(steps, values, options, checks);
-        checks.iter_mut().for_each(|check| check.precise = program.wants_precise_checks(steps[check.at].pc));
+        for check in checks {
+            // The permission bytes of the stack and of globals are few, and in the cache anyway.
+            let Operand { base, index, size, through_fs, .. } = check.range;
+            let roams =
+                (base.is_some_and(|base| base != Gpr::RSP) || index.is_some()) && !through_fs && size <= PAGE_OVERHANG;
+            check.precision =
+                program.precision(steps[check.at].pc).max(if roams { Precision::Page } else { Precision::Padded });
+        }
     }
 }
 
@@ -77,7 +101,8 @@ fn hoist_invariants(steps: &[Step], values: &[Values], options: Options, checks:
     let back_edges = || (0..steps.len()).filter(|&index| closes_loop(steps, index));
     let Some(last_edge) = back_edges().next_back() else { return };
     let first_end = |ends: fn(&Step) -> bool| steps.iter().position(ends).unwrap_or(steps.len());
-    let (first_block_end, first_stretch_end) = (first_end(Step::ends_block), first_end(|step| step.ends_block() && !step.exits_rarely));
+    let (first_block_end, first_stretch_end) =
+        (first_end(Step::ends_block), first_end(|step| step.ends_block() && !step.exits_rarely));
     for check in checks.iter_mut().filter(|check| check.at <= last_edge) {
         // A branch may guard a wild pointer, whose check would always fail. The stack and globals are never wild.
         let certain = check.at <= first_block_end;

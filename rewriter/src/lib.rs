@@ -33,6 +33,7 @@ mod values;
 
 use alloc::vec::Vec;
 
+pub use checks::Precision;
 pub use iced_x86::{CpuidFeature, Mnemonic};
 pub use operand::{Indexing, Operand};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
@@ -89,9 +90,9 @@ pub trait Program {
         None
     }
 
-    /// Whether fast checks before the instruction at `pc` must test no location beyond their range, which takes longer.
-    fn wants_precise_checks(&mut self, _pc: u64) -> bool {
-        false
+    /// How closely the fast checks before the instruction at `pc` have to look.
+    fn precision(&mut self, _pc: u64) -> Precision {
+        Precision::Padded
     }
 
     /// How to make the fast fragment that starts at `pc`.
@@ -149,7 +150,8 @@ impl Rewriter {
         placement: Placement,
         chain: Option<u64>,
     ) -> &Output {
-        let tier = if options.style == Style::Fast && !program.fetch(pc).volatile { program.tier(pc) } else { Tier::Plain };
+        let tier =
+            if options.style == Style::Fast && !program.fetch(pc).volatile { program.tier(pc) } else { Tier::Plain };
         match tier {
             Tier::Hot(profile) => hot_path::select(&mut self.decoder, program, profile, (pc, options), &mut self.steps),
             _ => select::select(&mut self.decoder, program, pc, options, &mut self.steps),
