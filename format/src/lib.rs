@@ -10,6 +10,7 @@ pub mod races;
 mod settings;
 pub mod shared;
 pub mod shim;
+pub mod sketch;
 
 pub use ids::{Clock, FileId, GuestAddress, Position, ThreadId};
 pub use settings::{Cpu, Granularity, Order};

@@ -11,13 +11,14 @@ mod record;
 mod replay;
 pub mod report;
 mod resolve;
+pub mod sketch;
 pub mod symbols;
 pub mod trace;
 
 pub use debug::{DebugOptions, Frontend, debug};
 pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
-pub use record::{HuntEnd, HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
+pub use record::{HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
 pub use replay::{StartAt, replay, replay_from};
 pub use resolve::{Resolution, ResolveError, resolve};
 

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use ditto_format::cpu::{self, FEATURES};
 use ditto_format::log::FileOffset;
 use ditto_format::shared::{Birth, Identity, Request, Settings, state, waits};
-use ditto_format::{Position, ThreadId};
+use ditto_format::{Order, Position, ThreadId};
 
 use crate::error::{Attempt, Error};
 use crate::process::segment::{self, Segment};
@@ -47,7 +47,7 @@ pub(crate) fn replay_for(
     start: StartAt,
     races: Option<&mut Listener>,
 ) -> Result<(Trace, Result<Outcome, Error>), Error> {
-    check_processor(&trace, cpu::query)?;
+    check_replayable(&trace, cpu::query)?;
     let files = Files::new()?;
     let pass = races.as_ref().map(|listener| listener.pass).unwrap_or_default();
     let segment =
@@ -80,9 +80,11 @@ pub(crate) fn replay_for(
     Ok((replay.trace, result))
 }
 
-pub fn check_processor(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
-    if trace.header().order == ditto_format::Order::Relaxed {
-        return Err(Error::Unresolved(trace.path().into()));
+pub fn check_replayable(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
+    match trace.header().order {
+        Order::Sync => return Err(crate::sketch::SketchError::NotExact { path: trace.path().into() }.into()),
+        Order::Relaxed => return Err(Error::Unresolved(trace.path().into())),
+        Order::Auto | Order::Owner | Order::Access => {}
     }
     // Under a hypervisor each question takes microseconds, and most features share a few answers.
     let mut answers = HashMap::new();
