@@ -82,7 +82,7 @@ def cell(value: float, limit: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3, help="hunts for each figure")
-    parser.add_argument("--runs", type=int, default=100, help="limit for a single strategy; 0 leaves them out")
+    parser.add_argument("--runs", type=int, default=50, help="limit for a single strategy; 0 leaves them out")
     parser.add_argument("--native", type=int, default=300, help="native runs of each program")
     parser.add_argument("names", nargs="*", help="only these programs")
     options = parser.parse_args()

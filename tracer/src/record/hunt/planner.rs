@@ -106,7 +106,6 @@ impl Planner {
             return plan;
         }
         let (is_learning, outside_locks) = (self.runs <= LEARNING_RUNS, random.bool());
-        let instructions = self.instructions.map_or(BLIND_INSTRUCTIONS, |instructions| 4 * instructions);
         Plan {
             strategy,
             seed,
@@ -117,13 +116,19 @@ impl Planner {
             blind: false,
             keeps_slots_apart: is_learning || random.u8(..8) == 0,
             close_looks: CLOSE_LOOKS[random.usize(..CLOSE_LOOKS.len())],
-            // The longer one lets a thread that locks a lot finish its work; the shorter wastes less on one that spins.
-            patience: instructions.max(self.effort.filter(|_| random.bool()).map_or(0, |effort| 2 * effort)),
+            patience: self.choose_patience(random),
             starvation: match self.has_deadlines && random.bool() {
                 true => LONGEST_DEADLINE >> random.u8(..4),
                 false => (self.longest_wait.max(SHORTEST_SLEEP) * random.u64(3..=8) / 2).min(LONGEST_STARVATION),
             },
         }
+    }
+
+    fn choose_patience(&self, random: &mut Rng) -> u64 {
+        // A parallel run can spin for any length of time. A scheduled one without patience measures the real work.
+        let Some((instructions, effort)) = self.instructions.zip(self.effort) else { return 0 };
+        // The longer one lets a thread that locks a lot finish its work; the shorter wastes less on one that spins.
+        (4 * instructions).max(if random.bool() { 2 * effort } else { 0 })
     }
 
     fn choose_strategy(&self, random: &mut Rng) -> Strategy {
