@@ -15,7 +15,6 @@ mod signal;
 mod spawn;
 mod start;
 mod syscall;
-mod truce;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -90,7 +89,6 @@ struct Recorder {
     inbox: &'static Inbox,
     tid: u32,
     next_period: u64,
-    fights: truce::Fights,
     lease_term: u64,
     /// The position at which the leases end, or last did.
     lease_end: u64,
@@ -121,7 +119,6 @@ impl Recorder {
             inbox,
             tid: sys::tid(),
             next_period: 0,
-            fights: truce::Fights::default(),
             lease_term: 0,
             lease_end: 0,
             random: Random::new(sys::ticks()),
@@ -136,6 +133,7 @@ impl Recorder {
             chaos: None,
             entry: None,
         };
+        recorder.next_period = recorder.random.below(PERIOD / 16);
         recorder.order.await_seat();
         recorder.occupy_core();
         recorder.machine.set_thread_pointer(recorder.order.core(), recorder.machine.thread_pointer);
@@ -163,6 +161,7 @@ impl Recorder {
         if !self.attached.replace(core).is_some_and(|before| core::ptr::eq(before, core)) {
             core.attach();
             core.restore_patience();
+            core.restore_page_patience();
         }
     }
 
@@ -216,7 +215,7 @@ impl Recorder {
         let (position, start) = (self.machine.position, sys::ticks());
         self.order.acquire(accesses);
         if core::mem::take(&mut self.order.habits.has_fought) && settings().order == ditto_format::Order::Auto {
-            self.fights.note(start);
+            self.order.truce.note_fight(start);
         }
         // Another thread may have mapped shared memory while this one waited.
         if mirror::any() {
@@ -228,7 +227,8 @@ impl Recorder {
             self.core().stop_at(position + 1);
         } else if is_first && self.order.has_leases() {
             let is_sustained = position < self.lease_end + JITTER;
-            self.lease_term = (2 * self.lease_term * u64::from(is_sustained)).clamp(*LEASE_TERMS.start(), *LEASE_TERMS.end());
+            self.lease_term =
+                (2 * self.lease_term * u64::from(is_sustained)).clamp(*LEASE_TERMS.start(), *LEASE_TERMS.end());
             self.lease_end = position + self.lease_term - self.random.below(self.lease_term / 2);
             self.core().stop_at(self.lease_end);
         }
@@ -241,10 +241,16 @@ impl Recorder {
         self.order.log.now();
         self.halt_if_ending();
         self.order.core().restore_patience();
+        self.order.core().restore_page_patience();
         if self.chaos.is_some() {
             self.chaos_periodically();
         } else {
-            self.give_way(Courtesy::AfterSlice);
+            if self.order.review_truce() {
+                self.occupy_core();
+            }
+            // Threads that end within their first slice would otherwise always run in the order of their birth.
+            let is_early = self.machine.position < PERIOD && self.random.one_in(4);
+            self.give_way(if is_early { Courtesy::Always } else { Courtesy::AfterSlice });
         }
         if CHECKED.load(Relaxed) && !needs_checks() {
             // Stopping the world makes this thread follow those that have ended.
@@ -290,9 +296,6 @@ impl Driver for Recorder {
             self.serve();
         }
         self.chaos_between();
-        if self.fights.need_review() {
-            self.review_fights();
-        }
         if self.order.is_wanted() && self.random.one_in(8) {
             return self.core().stop_at(self.machine.position + 1 + self.random.below(JITTER));
         }
