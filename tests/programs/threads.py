@@ -5,10 +5,10 @@ import sys
 import threading
 import time
 
-entries = []
+entries: list[str] = []
 
 
-def work(name):
+def work(name: str) -> None:
     for _ in range(100):
         sum(range(random.randrange(500)))
         entries.append(name)
