@@ -2,6 +2,7 @@
 """Time, memory and ordering data of recording and replay against their targets, beside ThreadSanitizer and Valgrind."""
 
 import itertools
+import math
 import random
 import shutil
 import statistics
@@ -19,6 +20,7 @@ PINNED = on_cpus(2)
 KERNELS = ("moldyn", "montecarlo", "raytracer")
 PARALLEL = (*KERNELS, "pigz", "xz", "zstd", "sort")
 MEAN_TARGETS = 1.9, 1.4
+VALGRIND_SHARE = 0.25
 MOST_BYTES_PER_EDGE = 3
 MOST_KERNEL_ORDERING_BYTES = 100_000
 
@@ -105,7 +107,11 @@ def compare(page: Page, result: Result) -> None:
         result.sanitizer = run(sanitized).succeeded(name).wall / result.native
     if shutil.which("valgrind"):
         with page.measuring(f"{name} under Valgrind"):
-            result.valgrind = run([*PINNED, "valgrind", "--tool=none", *command]).succeeded(name).wall / result.native
+            # At full size this alone would take longer than the rest of the table. Rays go by the square of the size.
+            share = VALGRIND_SHARE**0.5 if name == "raytracer" else VALGRIND_SHARE
+            smaller = [*command[:-1], math.ceil(int(str(command[-1])) * share)]
+            native = median(range(3), lambda _: run([*PINNED, *smaller]).succeeded(name).wall)
+            result.valgrind = run([*PINNED, "valgrind", "--tool=none", *smaller]).succeeded(name).wall / native
 
 
 def time_cells(ratios: list[float], record: float, replay: float) -> list[str]:
@@ -157,7 +163,7 @@ def chart(results: list[Result]) -> str:
         "TSan": [result.sanitizer for result in results],
         "Valgrind": [result.valgrind for result in results],
     }
-    return plot.bars("wall time as a multiple of native", [result.work.name for result in results], series)
+    return plot.bars("wall time as a multiple of native", [result.work.name for result in results], series, 15)
 
 
 def main() -> int:

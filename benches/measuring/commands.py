@@ -20,6 +20,7 @@ DITTO = Path(os.environ.get("DITTO", ROOT / "target/release/ditto")).resolve()
 CPUS = sorted(os.sched_getaffinity(0))
 TIMEOUT_SECONDS = 90
 SAMPLE_SECONDS = 0.005
+SAMPLE_ATTEMPTS = 20
 
 Command = Sequence[object]
 
@@ -112,22 +113,29 @@ def session_bytes(session: int) -> int:
     return kilobytes * 1024
 
 
-def peak_bytes(command: Command) -> int:
-    """The most memory that all of a command's processes were seen to hold. Looking slows them, so it is not timed."""
+def sampled_peak(command: Command) -> int:
     samples, ended = [0], threading.Event()
 
     def watch(session: int) -> None:
-        while not ended.wait(SAMPLE_SECONDS):
+        while not ended.is_set():
             samples.append(session_bytes(session))
+            ended.wait(SAMPLE_SECONDS)
 
     try:
         outcome = run(command, on_start=lambda session: threading.Thread(target=watch, args=(session,)).start())
     finally:
         ended.set()
-    outcome.succeeded(str(command[0]))
-    if not max(samples):
-        raise Failure(f"{command[0]} ended before its memory could be read")
+    outcome.succeeded("the run for memory")
     return max(samples)
+
+
+def peak_bytes(command: Command) -> int:
+    """The most memory that all of a command's processes were seen to hold. Looking slows them, so it is not timed."""
+    # On a busy machine, a short command can end before the first sample.
+    for _ in range(SAMPLE_ATTEMPTS):
+        if peak := sampled_peak(command):
+            return peak
+    raise Failure("the command ended before its memory could be read")
 
 
 @functools.cache

@@ -66,18 +66,17 @@ def lines(axis: str, labels: Sequence[str], panels: Mapping[str, Series]) -> str
     return document(260 * len(panels), 225, list(next(iter(panels.values()))), parts)
 
 
-def bars(axis: str, labels: Sequence[str], series: Series) -> str:
-    """A group of horizontal bars for each label, on a linear scale from zero."""
-    left, width, thickness, y = 140, 430, 12, 32
-    most = max((value for values in series.values() for value in values if value), default=1.0)
+def bars(axis: str, labels: Sequence[str], series: Series, most: float) -> str:
+    """A group of horizontal bars for each label, on a linear scale from zero that is cut off at `most`."""
+    left, width, thickness, y = 100, 410, 12, 32
     parts = []
     for index, label in enumerate(labels):
         present = [(value, colour) for values, colour in zip(series.values(), COLOURS) if (value := values[index])]
         parts.append(text(left - 8, y + thickness * len(present) / 2 + 4, label, "end"))
         for value, colour in present:
-            length = max(1.0, width * value / most)
+            length = max(1.0, width * min(value, most) / most)
             parts += [box(left, y, length, thickness - 1, colour)]
-            parts += [text(left + length + 4, y + 10, f"{value:.1f}", "start")]
+            parts += [text(left + length + 4, y + 10, f"{value:.1f}" + (" (cut off)" if value > most else ""), "start")]
             y += thickness
         y += 10
     return document(620, y + 22, list(series), [*parts, text(left + width / 2, y + 12, axis)])
