@@ -126,12 +126,15 @@ fn info_as_json() {
     let info = info_json(&folder);
     let expected = json!({
         "format_version": 1, "command": ["./test", "-v"], "outcome": "signalled", "signal": 11, "exit_status": 139,
-        "threads": 3, "processes": 2, "ordering_edges": 40, "ordering_bytes": 120, "order": "owner",
+        "threads": 3, "processes": 2, "ordering_edges": 40, "ordering_raw_bytes": 120, "order": "owner",
         "started": "1970-01-02T00:00:00Z",
     });
     for (key, value) in expected.as_object().unwrap() {
         assert_eq!(&info[key], value, "{key}");
     }
+    // Edges are 30 of the 50 bytes of each of the four logs, and each share is rounded up.
+    let (edges, logs) = (info["ordering_bytes"].as_u64().unwrap(), info["stored_bytes"]["logs"].as_u64().unwrap());
+    assert!(logs < 200 && (logs * 3 / 5..=logs * 3 / 5 + 4).contains(&edges), "{edges} of {logs} bytes");
     assert_eq!(info["checkpoints"][0]["program"], "/bin/test");
     assert_eq!(info["thread_details"][1]["calls"], json!({Call::ALL[0].name(): 2, "call_255": 1}));
     assert_eq!(info["stored_bytes"]["total"], folder.path().join("trace.dt").metadata().unwrap().len());

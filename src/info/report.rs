@@ -30,8 +30,10 @@ pub struct Report<'a> {
     pub processes: usize,
     pub threads: usize,
     pub ordering_edges: u64,
-    /// Before compression.
+    /// What the edges take up in the file.
     pub ordering_bytes: u64,
+    /// Their size before compression.
+    pub ordering_raw_bytes: u64,
     pub thread_details: Vec<Thread>,
     pub checkpoints: Vec<Checkpoint<'a>>,
     /// The largest first.
@@ -122,13 +124,22 @@ impl<'a> Report<'a> {
             processes: count(|origin| matches!(origin, Origin::Start | Origin::Fork | Origin::Vfork)),
             threads: count(|origin| origin != Origin::Exec),
             ordering_edges: total(|thread| thread.edges),
-            ordering_bytes: total(|thread| thread.edge_bytes),
+            ordering_bytes: total(stored_edge_bytes),
+            ordering_raw_bytes: total(|thread| thread.edge_bytes),
             thread_details: trace.threads().map(thread).collect(),
             checkpoints: checkpoints(trace),
             files: files(trace),
             stored_bytes: stored_bytes(trace),
         }
     }
+}
+
+/// Edges are compressed with the rest of their log, so they are given their proportion of what is stored of it.
+fn stored_edge_bytes(thread: &ThreadIndex) -> u64 {
+    // In a truncated trace the count can be ahead of the log.
+    let raw = thread.edge_bytes.min(thread.size);
+    let share = (u128::from(thread.stored) * u128::from(raw)).div_ceil(u128::from(thread.size.max(1)));
+    u64::try_from(share).unwrap_or(thread.stored)
 }
 
 fn thread(thread: &ThreadIndex) -> Thread {
