@@ -1,11 +1,12 @@
 //! The least code cache that uses all of the rewriter's interface.
 
-use std::collections::HashMap;
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use ditto_rewriter::{
     CpuidFeature, Exit, Fetched, LOOKUP_ENTRIES, MAX_INSTRUCTION, Marking, Operand, Options, Origin, Output, Placement,
-    Rewriter, Style,
+    Precision, Rewriter, Style, Tier,
 };
 
 use crate::layout::{CACHE, LOOKUP};
@@ -16,6 +17,14 @@ const COLD: u64 = CACHE.start.midpoint(CACHE.end);
 /// Code this far after the program shares its entries of the lookup table.
 const ALIAS: u64 = LOOKUP_ENTRIES as u64;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tiers {
+    Plain,
+    /// Until a fragment leaves with `ExitKind::Hot`.
+    Counting,
+    Hot,
+}
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// With `Style::Exact`, that stands in for fast code too.
@@ -23,12 +32,17 @@ pub struct Settings {
     /// Reading the program's code needs no check.
     pub code_is_constant: bool,
     pub volatile: Range<u64>,
+    pub tiers: Tiers,
+    /// By the instruction's address.
+    pub precisions: [Precision; 3],
+    pub promoted: RefCell<HashSet<u64>>,
 }
 
 impl Settings {
     pub fn new(style: Style, checks: bool, merge_checks: bool) -> Self {
         let options = Options { style, checks, merge_checks, lookup_table: LOOKUP.start as u32 };
-        Self { options, code_is_constant: false, volatile: 0..0 }
+        let (tiers, precisions) = (Tiers::Plain, [Precision::Padded; 3]);
+        Self { options, code_is_constant: false, volatile: 0..0, tiers, precisions, promoted: RefCell::default() }
     }
 }
 
@@ -48,6 +62,23 @@ impl ditto_rewriter::Program for Source<'_> {
 
     fn is_constant(&mut self, address: u64, _: u64) -> bool {
         self.1.code_is_constant && self.0.layout.code().contains(&address)
+    }
+
+    fn constant_word(&mut self, address: u64) -> Option<u64> {
+        let rest = self.0.code.get(address.wrapping_sub(self.0.layout.code().start) as usize..)?;
+        rest.first_chunk().filter(|_| self.1.code_is_constant).map(|bytes| u64::from_le_bytes(*bytes))
+    }
+
+    fn precision(&mut self, pc: u64) -> Precision {
+        self.1.precisions[pc as usize % 3]
+    }
+
+    fn tier(&mut self, pc: u64) -> Tier {
+        match self.1.tiers {
+            Tiers::Plain => Tier::Plain,
+            Tiers::Counting if !self.1.promoted.borrow().contains(&pc) => Tier::Counting(crate::profile::get()),
+            _ => Tier::Hot(crate::profile::get()),
+        }
     }
 
     fn admits(&mut self, _: &[CpuidFeature], _: bool) -> bool {
@@ -132,6 +163,13 @@ impl<'a> Cache<'a> {
         let output = self.rewriter.translate(&mut self.source, pc, options, self.tables.next, chain);
         self.entries.insert((pc, style), output.entry);
         self.tables.add(processor, output)
+    }
+
+    /// Jumps that lead to the old fragment stay as they are, so both are run.
+    pub fn promote(&mut self, pc: u64) {
+        assert_eq!(self.source.1.tiers, Tiers::Counting, "only counting code proves hot");
+        self.source.1.promoted.borrow_mut().insert(pc);
+        self.entries.remove(&(pc, Style::Fast));
     }
 
     pub fn link(&mut self, processor: &mut Processor, exit: &Exit, style: Style) -> u64 {

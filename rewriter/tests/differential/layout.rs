@@ -4,6 +4,7 @@ use std::ops::Range;
 
 pub const PAGE: u64 = 4096;
 pub const LOOKUP: Range<u64> = 0x4800_0000..0x4800_0000 + 8 * ditto_rewriter::LOOKUP_ENTRIES as u64;
+pub const PROFILE: u64 = 0x4900_0000;
 pub const CACHE: Range<u64> = 0x3000_0000_0000..0x3000_0100_0000;
 pub const CONTEXT: u64 = 0x3100_0000_0000;
 

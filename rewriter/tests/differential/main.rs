@@ -13,17 +13,18 @@ mod layout;
 mod native;
 mod permissions;
 mod processor;
+mod profile;
 mod programs;
 mod translated;
 
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use ditto_rewriter::{ExitKind, Placement, Rewriter, Style};
+use ditto_rewriter::{ExitKind, Placement, Precision, Rewriter, Style};
 use fastrand::Rng;
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Mnemonic};
 
-use cache::{Settings, Source};
+use cache::{Settings, Source, Tiers};
 use catalogue::Catalogue;
 use processor::Processor;
 use programs::{Builder, Program};
@@ -65,20 +66,37 @@ fn compare(processor: &mut Processor, seed: u64, random: &mut Rng, program: &Pro
     });
 
     let exact_checks = random.bool();
-    for (style, checks, merge) in [
-        (Style::Fast, false, false),
-        (Style::Fast, true, false),
-        (Style::Fast, true, true),
-        (Style::Fast, true, true),
-        (Style::Exact, exact_checks, false),
+    profile::reset(random.u32(1..5));
+    for (style, checks, merge, tiers, invented) in [
+        (Style::Fast, false, false, Tiers::Plain, false),
+        (Style::Fast, true, random.bool(), Tiers::Plain, false),
+        (Style::Exact, exact_checks, false, Tiers::Plain, false),
+        (Style::Fast, random.bool(), true, Tiers::Counting, false),
+        (Style::Fast, false, false, Tiers::Hot, false),
+        (Style::Fast, true, true, Tiers::Hot, false),
+        (Style::Fast, true, random.bool(), Tiers::Hot, true),
+        (Style::Fast, random.bool(), true, Tiers::Hot, true),
     ] {
+        if invented {
+            profile::invent(program, random);
+        }
+        let precisions = [(); 3].map(|()| [Precision::Page, Precision::Padded, Precision::Exact][random.usize(..3)]);
         let start = program.registers.pc + random.u64(..program.code.len() as u64);
         let volatile = start..start + if random.u8(..4) == 0 { 100 } else { 0 };
-        let settings = Settings { code_is_constant: random.bool(), volatile, ..Settings::new(style, checks, merge) };
+        let settings = Settings {
+            code_is_constant: random.bool(),
+            volatile,
+            tiers,
+            precisions,
+            ..Settings::new(style, checks, merge)
+        };
         let stride = random.bool().then_some(250);
         explained(seed, program, &settings, || {
             Run::new(processor, random, program, &settings, &moments, Some(&footprints)).finish(stride)
         });
+        if tiers == Tiers::Counting {
+            profile::amplify();
+        }
     }
 }
 
@@ -103,6 +121,18 @@ fn loops_over_pointers_touch_only_what_they_have_checked() {
         let mut random = Rng::with_seed(seed);
         let mut builder = Builder::new(&mut random);
         (0..8).for_each(|_| builder.pointer_loop());
+        let program = builder.finish();
+        compare(&mut processor, seed, &mut random, &program);
+    }
+}
+
+#[test]
+fn returns_go_where_the_stack_says() {
+    let mut processor = Processor::take();
+    for seed in seeds(40) {
+        let mut random = Rng::with_seed(seed);
+        let mut builder = Builder::new(&mut random);
+        (0..6).for_each(|_| builder.tampered_call());
         let program = builder.finish();
         compare(&mut processor, seed, &mut random, &program);
     }

@@ -1,6 +1,6 @@
 //! Random rights to a program's data and the pages around it, and the permission bytes that express them.
 
-use ditto_rewriter::context::{LOCATION_SHIFT, RUNS, SHADOW_OFFSET};
+use ditto_rewriter::context::{LOCATION_SHIFT, PAGE_OVERHANG, PAGES_OFFSET, RUNS, SHADOW_OFFSET};
 use fastrand::Rng;
 
 use crate::layout::{CONTEXT, Layout, PAGE};
@@ -8,6 +8,8 @@ use crate::native::Access;
 use crate::processor::Processor;
 
 const LOCATIONS: usize = (4 * PAGE as usize) >> LOCATION_SHIFT;
+
+const PAGE_LOCATIONS: usize = PAGE as usize >> LOCATION_SHIFT;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Right {
@@ -36,6 +38,13 @@ impl Permissions {
         for _ in 0..LOCATIONS >> random.u32(1..8) {
             rights[random.usize(..LOCATIONS)] = if random.bool() { Right::Read } else { Right::Nothing };
         }
+        for page in rights.chunks_mut(PAGE_LOCATIONS) {
+            match random.u8(..6) {
+                0 => page.fill(Right::Read),
+                1 | 2 => page.fill(Right::Write),
+                _ => {}
+            }
+        }
         Self { rights, ..Self::none(layout) }
     }
 
@@ -47,6 +56,12 @@ impl Permissions {
             readable = if right == Right::Nothing { 0 } else { (readable + 1).min(bits.len() - 1) };
             writable = if right == Right::Write { (writable + 1).min(bits.len() - 1) } else { 0 };
             *byte = bits[readable] | bits[writable] << 4;
+        }
+        for first in (0..LOCATIONS).step_by(PAGE_LOCATIONS) {
+            let reach = self.rights.get(first..first + PAGE_LOCATIONS + usize::from(PAGE_OVERHANG >> LOCATION_SHIFT));
+            let least = reach.and_then(|rights| rights.iter().min().copied()).unwrap_or(Right::Nothing);
+            let page = (self.first as usize + first) / PAGE_LOCATIONS;
+            processor.write(CONTEXT + (PAGES_OFFSET + page) as u64, &[[0, 0x01, 0x11][least as usize]]);
         }
     }
 

@@ -297,6 +297,71 @@ impl<'a> Builder<'a> {
         self.branch(Code::Jg_rel32_64, head);
     }
 
+    /// A loop around a call whose callee may change its return address. The flags are live across the return.
+    pub fn tampered_call(&mut self) {
+        self.pointers.into_iter().for_each(|register| self.repair(register));
+        let mut others = (5..16).map(|number| Register::RAX + number);
+        let value = others.find(|other| !self.pointers.contains(other) && !self.indices.contains(other)).unwrap();
+        let (pointer, counter, rounds) = (self.pointers[0], self.private_word(0), self.random.i32(2..6));
+        let at = |base, offset| MemoryOperand::with_base_displ(base, offset);
+        let start = self.branch_ahead(Code::Jmp_rel32_64);
+
+        let callee = self.pc();
+        // What the callee adds to its return address: nothing, or the length of the instruction there.
+        emit!(self, Code::Mov_r64_rm64, value, counter);
+        emit!(self, Code::And_rm64_imm8, value, 1);
+        emit!(self, Code::Shl_rm64_imm8, value, 2);
+        match self.random.u8(..8) {
+            0 => _ = emit!(self, Code::Add_rm64_r64, at(Register::RSP, 0), value),
+            1 => {
+                emit!(self, Code::Lea_r64_m, pointer, at(Register::RSP, 24));
+                emit!(self, Code::Add_rm32_r32, at(pointer, -24), value.full_register32());
+            }
+            2 => {
+                emit!(self, Code::Mov_rm64_r64, self.private_word(1), Register::RSP);
+                emit!(self, Code::Mov_r64_rm64, pointer, self.private_word(1));
+                emit!(self, Code::Add_rm64_r64, at(pointer, 0), value);
+            }
+            3 => {
+                // Only the last byte of this store is in the return address.
+                emit!(self, Code::Shl_rm64_imm8, value, 56);
+                emit!(self, Code::Xor_rm64_r64, at(Register::RSP, -7), value);
+            }
+            4 => {
+                emit!(self, Code::Pop_r64, pointer);
+                emit!(self, Code::Add_r64_rm64, pointer, value);
+                emit!(self, Code::Push_r64, pointer);
+            }
+            5 => _ = [-8, 8].map(|beside| emit!(self, Code::Mov_rm64_r64, at(Register::RSP, beside), value)),
+            _ => {}
+        }
+        self.repair(pointer);
+        emit!(self, Code::Cmp_rm64_imm8, counter, 3);
+        self.emit(Instruction::with(Code::Retnq));
+        let constant = MemoryOperand::with_base_displ(Register::RIP, self.pc() as i64);
+        self.program.code.extend(callee.to_le_bytes());
+
+        self.land(start);
+        emit!(self, Code::Mov_rm64_imm32, counter, rounds);
+        let head = self.pc();
+        // With bit 2 of the return address clear, `xor` adds as well.
+        let call = if self.random.bool() {
+            Instruction::with_branch(Code::Call_rel32_64, callee)
+        } else {
+            Instruction::with1(Code::Call_rm64, constant)
+        }
+        .unwrap();
+        let length = instructions::encode(&call, head).unwrap().len() as u64;
+        while (self.pc() + length) & 4 != 0 {
+            self.emit(Instruction::with(Code::Nopd));
+        }
+        self.emit(call);
+        emit!(self, Code::Adc_rm64_imm8, value, 1);
+        emit!(self, Code::Adc_rm64_r64, at(self.pointers[1], 0), value);
+        emit!(self, Code::Dec_rm64, counter);
+        self.branch(Code::Jg_rel32_64, head);
+    }
+
     fn conditional(&mut self, pools: &[&[Code]], depth: u64) {
         let skip = if self.random.u8(..4) == 0 {
             let counted =

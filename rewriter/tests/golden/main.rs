@@ -11,16 +11,18 @@
 //! | `low` | The code lies below 2 GiB |
 //! | `volatile` | The code may change |
 //! | `constant` | All memory at known addresses is constant |
+//! | `hot` | `Tier::Hot`, with an empty profile |
+//! | `page`, `precise` | `Precision::Page` or `Precision::Exact` |
 
 use std::fmt::Write;
 use std::fs;
 use std::mem::offset_of;
 use std::path::Path;
 
-use ditto_rewriter::context::{Context, SHADOW_OFFSET};
+use ditto_rewriter::context::{Context, PAGES_OFFSET, SHADOW_OFFSET};
 use ditto_rewriter::{
-    CpuidFeature, ExitKind, Fetched, MAX_INSTRUCTION, Marking, Options, Origin, Output, Placement, Program, Rewriter,
-    Style,
+    CpuidFeature, ExitKind, Fetched, MAX_INSTRUCTION, Marking, Options, Origin, Output, Placement, Precision, Profile,
+    Program, Rewriter, Style, Tier,
 };
 use iced_x86::{Decoder, DecoderOptions, Formatter, Instruction, IntelFormatter, Register};
 
@@ -42,7 +44,8 @@ impl<'a> Input<'a> {
     fn parse(text: &'a str) -> Self {
         let line = |key| text.lines().find_map(|line| line.strip_prefix(key)).expect(key).split_whitespace();
         let options: Vec<_> = line("options:").collect();
-        let known = ["fast", "exact", "checks", "merge", "landing", "low", "volatile", "constant"];
+        let known =
+            ["fast", "exact", "checks", "merge", "landing", "low", "volatile", "constant", "hot", "page", "precise"];
         assert!(options.iter().all(|option| known.contains(option)), "unknown option in {options:?}");
         let code = line("code:").map(|byte| u8::from_str_radix(byte, 16).expect(byte)).collect();
         Self { start: if options.contains(&"low") { 0x40_0000 } else { 0x5555_0000_0000 }, options, code }
@@ -66,6 +69,21 @@ impl Program for Input<'_> {
         self.has("constant")
     }
 
+    fn precision(&mut self, _: u64) -> Precision {
+        match (self.has("page"), self.has("precise")) {
+            (true, _) => Precision::Page,
+            (_, true) => Precision::Exact,
+            _ => Precision::Padded,
+        }
+    }
+
+    #[allow(unsafe_code, reason = "a profile has no constructor")]
+    fn tier(&mut self, _: u64) -> Tier {
+        // SAFETY: all zeros is an empty profile.
+        static EMPTY: Profile = unsafe { std::mem::zeroed() };
+        if self.has("hot") { Tier::Hot(&EMPTY) } else { Tier::Plain }
+    }
+
     fn admits(&mut self, _: &[CpuidFeature], _: bool) -> bool {
         true
     }
@@ -78,11 +96,26 @@ impl Program for Input<'_> {
 
 /// The name of what an instruction reaches through `gs`.
 fn context_field(instruction: &Instruction) -> Option<String> {
-    let fields =
-        fields![taken, target, thread_pointer, spill, borrowed, exit_routine, calls, patience, lanes, stop_at, slow_at];
+    let fields = fields![
+        taken,
+        target,
+        thread_pointer,
+        spill,
+        borrowed,
+        exit_routine,
+        calls,
+        patience,
+        page_patience,
+        lanes,
+        stop_at,
+        slow_at
+    ];
     let offset = instruction.memory_displacement64() as usize;
-    let (start, name) =
-        fields.into_iter().chain([(SHADOW_OFFSET, "shadow")]).filter(|field| field.0 <= offset).max()?;
+    let (start, name) = fields
+        .into_iter()
+        .chain([(PAGES_OFFSET, "pages"), (SHADOW_OFFSET, "shadow")])
+        .filter(|field| field.0 <= offset)
+        .max()?;
     (instruction.segment_prefix() == Register::GS)
         .then(|| if offset == start { name.into() } else { format!("{name}+{}", offset - start) })
 }
