@@ -186,3 +186,10 @@ pub fn has_alarm() -> bool {
     unsafe { call(linux::__NR_getitimer, [linux::ITIMER_REAL.into(), address(&raw mut timer)]) };
     timer[2..] != [0, 0]
 }
+
+/// The `CLONE_NEW…` flag of the namespace that `descriptor` names, or zero if it names none.
+pub fn namespace_kind(descriptor: u32) -> u32 {
+    const NS_GET_NSTYPE: u64 = 0xb703;
+    // SAFETY: this request takes no pointer.
+    unsafe { call(linux::__NR_ioctl, [descriptor.into(), NS_GET_NSTYPE]) }.max(0) as u32
+}

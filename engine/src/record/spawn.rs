@@ -97,6 +97,24 @@ impl Heritage {
 }
 
 impl Recorder {
+    /// Whether this is an `unshare` or a `setns` into one of `NAMESPACES`, of which the user is then told.
+    #[inline]
+    pub(super) fn refuses_namespace(&self, number: u32, arguments: [u64; 6]) -> bool {
+        let (name, kinds) = match number {
+            linux::__NR_unshare => ("unshare", arguments[0] as u32),
+            linux::__NR_setns if arguments[1] as u32 != 0 => ("setns", arguments[1] as u32),
+            // Zero stands for whatever kind the descriptor is of.
+            linux::__NR_setns => ("setns", sys::namespace_kind(arguments[0] as u32)),
+            _ => return false,
+        };
+        let refused = kinds & NAMESPACES != 0;
+        if refused {
+            let line = self.order.log.line;
+            line.notice(format_args!("a process in a new namespace cannot be recorded, so {name} fails with EPERM"));
+        }
+        refused
+    }
+
     pub(super) fn spawn_call(&mut self, number: u32, arguments: [u64; 6], next: Next) -> Outcome {
         let [flags, stack, parent_word, child_word, thread_pointer, _] = match number {
             linux::__NR_clone => arguments,

@@ -96,6 +96,7 @@ impl Recorder {
 
     fn dispatch(&mut self, row: &Row, number: u32, arguments: [u64; 6], next: Next) -> Outcome {
         match row.handler {
+            Handler::Plain if self.refuses_namespace(number, arguments) => Ok(error(EPERM)),
             Handler::Plain => self.pass_on(row, number, arguments),
             Handler::Clock => self.staged(row, arguments, |_, staged| Ok(read_clock(number, staged))),
             Handler::Write => self.write_call(row, number, arguments),
