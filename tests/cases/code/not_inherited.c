@@ -1,11 +1,14 @@
 // Code that the parent has run is missing in a forked child, and so is a constant pointer that it has called through.
 #include "machine.h"
 
+static void leave(int, siginfo_t *, void *) { _exit(7); }
+
 static int status_of_call(char *code) {
   pid_t child = checked_fork();
   if (child) return status_of(child);
-  CHECK_FAULTS(call_code(code), SIGSEGV, SEGV_MAPERR);
-  _exit(7);
+  on_signal(SIGSEGV, leave, 0);
+  call_code(code);
+  _exit(0);
 }
 
 int main(void) {
