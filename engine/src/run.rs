@@ -80,6 +80,8 @@ pub trait Driver {
 
     /// The thread stands at an instruction that the race detector has hooked.
     fn hook(&mut self, _hook: u16) {}
+    /// The instruction has faulted in translated code, perhaps half done. `arrive` and `fault` follow.
+    fn cut_short(&mut self) {}
 
     fn fault(&mut self, fault: Fault);
 
@@ -213,6 +215,7 @@ fn recover(driver: &mut impl Driver, chunk: &mut Option<Chunk>) {
     if let Some(chunk) = chunk.take() {
         chunk.finish(machine);
     }
+    driver.cut_short();
     driver.arrive();
     driver.fault(Fault::Caught);
 }

@@ -12,6 +12,7 @@ mod mapping;
 mod messaging;
 mod mirror;
 mod output;
+mod partial;
 mod relaxed;
 mod robust;
 mod signal;
@@ -452,6 +453,10 @@ impl Driver for Recorder {
 
     fn marker(&mut self, marker: ditto_format::shim::Marker) {
         self.chaos_at_marker(marker);
+    }
+
+    fn cut_short(&mut self) {
+        self.log_partial_store();
     }
 
     fn fault(&mut self, fault: Fault) {

@@ -134,7 +134,8 @@ pub fn change_mappings(entry: Entry, unpack: impl FnOnce(FileId) -> u64) {
         }
         Entry::Remap { from, to, keep } => remap(from, to, keep),
         Entry::Advise { span, advice } => {
-            own(span, || call(linux::__NR_madvise, [span.start, span.length, advice.into()]))
+            own(span, || call(linux::__NR_madvise, [span.start, span.length, advice.into()]));
+            cache::lock().note_advice(span, advice.into());
         }
         _ => {}
     }
@@ -177,6 +178,7 @@ fn remap(from: Span, to: Span, keep: bool) {
         }
     });
     MAPPINGS.lock().remap(from, to, keep);
+    cache::lock().note_remap(from, to);
 }
 
 /// What was one mapping to the recording's kernel may be several to this one, which `mremap` refuses.
