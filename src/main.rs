@@ -18,6 +18,7 @@ mod record;
 mod replay;
 mod reproduce;
 mod settings;
+mod timeline;
 
 use std::ffi::OsString;
 
@@ -58,6 +59,7 @@ enum Command {
     Info(info::Arguments),
     Hunt(hunt::Arguments),
     Races(races::Arguments),
+    Timeline(timeline::Arguments),
     Reproduce(reproduce::Arguments),
     Doctor(doctor::Arguments),
     #[command(hide = true)]
@@ -78,6 +80,7 @@ fn run(words: Vec<OsString>) -> Result<u8, Error> {
         Command::Info(arguments) => info::run(&arguments),
         Command::Hunt(arguments) => hunt::run(arguments),
         Command::Races(arguments) => races::run(&arguments),
+        Command::Timeline(arguments) => timeline::run(&arguments),
         Command::Reproduce(arguments) => reproduce::run(&arguments),
         Command::Doctor(_) => doctor::run(),
         Command::Manuals(arguments) => manuals::run(&arguments),

@@ -101,7 +101,7 @@ fn bad_usage_exits_125() {
 fn every_help_shows_examples() {
     let folder = tempdir().unwrap();
     assert!(printed(ditto(&folder, &["--help"])).contains("Examples:"));
-    for subcommand in ["record", "replay", "hunt", "debug", "info", "races", "reproduce", "doctor"] {
+    for subcommand in ["record", "replay", "hunt", "debug", "info", "races", "timeline", "reproduce", "doctor"] {
         assert!(printed(ditto(&folder, &[subcommand, "--help"])).contains(&format!("Examples:\n  ditto {subcommand}")));
     }
 }

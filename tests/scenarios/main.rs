@@ -18,6 +18,7 @@ mod sketches;
 mod streams;
 mod surroundings;
 mod terminal;
+mod timeline;
 
 use std::any::type_name_of_val;
 use std::process::ExitCode;
@@ -43,6 +44,7 @@ fn main() -> ExitCode {
         streams::trials(),
         surroundings::trials(),
         terminal::trials(),
+        timeline::trials(),
     ];
     libtest_mimic::run(&Arguments::from_args(), topics.into_iter().flatten().collect()).exit_code()
 }

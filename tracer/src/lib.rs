@@ -13,6 +13,7 @@ pub mod report;
 mod resolve;
 pub mod sketch;
 pub mod symbols;
+pub mod timeline;
 pub mod trace;
 
 pub use debug::{DebugOptions, Frontend, debug};

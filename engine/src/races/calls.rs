@@ -116,6 +116,7 @@ impl Detector {
     }
 
     pub(super) fn begin_call(&mut self, call: Call, arguments: Arguments, position: u64, from_shim: bool) {
+        self.note_call(call, arguments, None, position);
         let Some(meaning) = meaning(call) else { return };
         let Arguments { object, second, .. } = arguments;
         let mut awaited = None;
@@ -146,6 +147,7 @@ impl Detector {
     }
 
     pub(super) fn end_call(&mut self, call: Call, arguments: Arguments, result: i64, position: u64) {
+        self.note_call(call, arguments, Some(result), position);
         let Some(meaning) = meaning(call) else { return };
         if matches!(meaning, Meaning::Unlock | Meaning::Reset | Meaning::BarrierInit) {
             return;

@@ -110,6 +110,7 @@ fn futex_bytes(address: u64) -> (u64, u8) {
 impl Detector {
     /// The thread stands at a system call.
     pub fn enter_kernel(&mut self, machine: &Machine) {
+        self.note_system_call(machine);
         let (number, first, position) = (machine.get(Gpr::RAX) as u32, machine.get(Gpr::RDI), machine.position);
         let is_raw = core::mem::take(&mut self.hooks.in_raw_call);
         if let Some(parent) = self.kernel.parent.clone() {

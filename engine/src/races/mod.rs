@@ -10,6 +10,7 @@ mod calls;
 mod clock;
 mod code;
 mod hooks;
+mod journal;
 mod kernel;
 mod objects;
 mod owners;
@@ -22,7 +23,8 @@ use alloc::vec::Vec;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use ditto_format::log::{Child, Entry, FileOffset, Span};
+use ditto_format::log::{Child, Entry, FileOffset, Span, Stamp};
+use ditto_format::races::journal::Happening;
 use ditto_format::races::{Message, Pass, Stop};
 use ditto_format::shared::{Birth, Request};
 use ditto_format::{Position, ThreadId};
@@ -62,6 +64,7 @@ pub struct Detector {
     calls: calls::Calls,
     hooks: hooks::Hooks,
     kernel: kernel::Kernel,
+    pub journal: journal::Journal,
     /// The rest of the thread's `Board::stops`.
     stops: &'static [[AtomicU64; 2]],
     /// Whether `owners` knows of the thread's stack.
@@ -94,6 +97,7 @@ impl Detector {
             calls: Default::default(),
             hooks: Default::default(),
             kernel: Default::default(),
+            journal: Default::default(),
             stops: &stops[before(thread.0.into())..before(u64::from(thread.0) + 1)],
             has_started: false,
         }))
@@ -115,13 +119,15 @@ impl Detector {
 
     /// The thread has left translated code.
     pub fn arrive(&mut self, machine: &Machine) {
+        self.note_start(machine);
         self.hooks.drop_unwound(machine);
         self.work_off_samples(machine.position);
         self.time.position = machine.position;
     }
 
     /// The thread has waited for another, which may have touched anything.
-    pub fn pass_edge(&mut self) {
+    pub fn pass_edge(&mut self, machine: &Machine, edge: Stamp) {
+        self.note_edge(machine, edge);
         self.filter.clear();
     }
 
@@ -138,13 +144,19 @@ impl Detector {
             if position.0 > machine.position {
                 return position.0;
             }
-            self.tell(Message::Stop(Stop { position, registers: machine.registers, locks: self.calls.latest_locks() }));
+            if journal::is_kept() {
+                self.note_here(machine, Happening::Stop);
+            } else {
+                let locks = self.calls.latest_locks();
+                self.tell(Message::Stop(Stop { position, registers: machine.registers, locks }));
+            }
             self.stops = rest;
         }
         u64::MAX
     }
 
     pub fn before_entry(&mut self, machine: &Machine, entry: &Entry) {
+        self.note_entry(machine, entry);
         match *entry {
             Entry::Return(result) => self.leave_kernel(machine, result),
             Entry::Write { address, bytes } => self.kernel_writes(machine, address.0, bytes.len()),

@@ -86,7 +86,10 @@ impl Replayer {
         let Some(mut bytes) = self.output.get(..length).filter(|bytes| crate::checksum(bytes) == checksum) else {
             self.diverge(format_args!("its output differs from the recording's"))
         };
-        if self.races.is_some() || super::resume::is_written(serial) {
+        if let Some(detector) = &self.races {
+            return detector.note_output(&self.machine, stream, serial, bytes);
+        }
+        if super::resume::is_written(serial) {
             return;
         }
         let order = &shared().output;

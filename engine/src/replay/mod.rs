@@ -60,7 +60,10 @@ impl Replayer {
     /// Tells the race detector, if there is one. It must learn of everything before the clock shows it to others.
     #[inline]
     fn detect<T>(&mut self, tell: impl FnOnce(&mut Detector, &Machine) -> T) -> Option<T> {
-        self.races.as_mut().map(|detector| tell(detector, &self.machine))
+        self.races.as_mut().map(|detector| {
+            detector.journal.entries = self.entries;
+            tell(detector, &self.machine)
+        })
     }
 
     /// Moves on from the entry that has just been applied.
@@ -75,6 +78,7 @@ impl Replayer {
     #[cold]
     fn finish(&mut self, whole: bool) -> ! {
         self.progress.flush();
+        self.detect(Detector::note_end);
         self.races.take().inspect(|detector| detector.finish());
         if !whole {
             self.line.record.waits_for.store(waits::LOST_LOG, Release);
@@ -161,7 +165,7 @@ impl Driver for Replayer {
                 Ahead::Entry(at, _) if at > position => break at,
                 Ahead::Entry(_, Entry::Edge(edge)) => {
                     self.progress.wait_for(edge);
-                    self.detect(|detector, _| detector.pass_edge());
+                    self.detect(|detector, machine| detector.pass_edge(machine, edge));
                 }
                 Ahead::Entry(_, entry) => self.apply(entry),
                 Ahead::End { horizon, whole } if self.clock() >= horizon => self.finish(whole),

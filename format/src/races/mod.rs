@@ -3,6 +3,7 @@
 //! The tracer can read symbols, so it says what the code of each file means. The engine says which accesses raced.
 
 mod hooks;
+pub mod journal;
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
@@ -22,6 +23,8 @@ pub enum Pass {
     Detect,
     /// Watches only locks, and sends a `Message::Stop` at each of `Board::stops`.
     Describe,
+    /// Watches no access, and notes for `ditto timeline` what each thread does and when it is at one of `Board::stops`.
+    Journal,
 }
 
 /// How the accesses of some code count.
@@ -84,6 +87,8 @@ pub struct Board {
     pub stops: AtomicU64,
     used: AtomicU64,
     words: [AtomicU64; 1 << 22],
+    /// The exception: each is written by the thread whose record has that index.
+    pub pages: [journal::Page; crate::shared::MAX_THREADS],
 }
 
 impl Board {
@@ -117,6 +122,10 @@ pub enum Message {
     /// The thread stands at one of `Board::stops` until the reply.
     Stop(Stop),
     End(Ending),
+    /// This one of `Board::pages` is to be emptied.
+    Journal {
+        page: usize,
+    },
 }
 
 /// How far a thread had got when its log ended.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use ditto_format::log::{FileOffset, Span};
+use ditto_format::races::journal::Page;
 use ditto_format::races::{Board, Ending, HeldLock, Message, Pass, Sighting, Stop};
 use ditto_format::shared::ThreadRecord;
 use ditto_format::{FileId, Position, ThreadId};
@@ -11,6 +12,7 @@ use super::notes::Notes;
 use crate::error::Error;
 use crate::report::live::{Tables, replayed_stack};
 use crate::symbols::Symbols;
+use crate::timeline::Journal;
 use crate::trace::{Origin, Place, Trace};
 
 /// Where a thread stood, and what it held.
@@ -35,6 +37,7 @@ pub struct Listener {
     /// The stops that are still to come.
     pub wanted: BTreeSet<(ThreadId, Position)>,
     pub snapshots: HashMap<(ThreadId, Position), Snapshot>,
+    pub journal: Journal,
     notes: HashMap<FileId, Notes>,
     /// The handles of the notes that are on this replay's board.
     posted: HashMap<FileId, u64>,
@@ -62,6 +65,15 @@ pub fn process_of(trace: &Trace, mut thread: ThreadId) -> ThreadId {
 fn parent_by(trace: &Trace, thread: ThreadId, origins: &[Origin]) -> Option<ThreadId> {
     let start = &trace.thread(thread)?.start;
     start.parent.filter(|&parent| parent < thread && origins.contains(&start.origin))
+}
+
+fn place_in(code: &Code, address: u64) -> Place {
+    match code.range(..=address).next_back() {
+        Some((_, (span, source))) if address < span.end() => {
+            Place { file: Some(source.file), offset: source.offset + (address - span.start) }
+        }
+        _ => Place { file: None, offset: address },
+    }
 }
 
 fn post(board: &Board, list: &[u64]) -> Result<u64, Error> {
@@ -122,8 +134,22 @@ impl Listener {
                 self.snapshots.insert((thread, stop.position), snapshot);
             }
             Message::End(ending) => _ = self.endings.insert(thread, ending),
+            Message::Journal { page } => board.pages.get(page).into_iter().for_each(|page| self.take_page(page, trace)),
         }
         Ok(0)
+    }
+
+    /// Takes what the first `threads` records' threads had noted when the replay stopped.
+    pub fn conclude(&mut self, board: &Board, threads: usize, trace: &Trace) {
+        if self.pass == Pass::Journal {
+            board.pages.iter().take(threads).for_each(|page| self.take_page(page, trace));
+        }
+    }
+
+    fn take_page(&mut self, page: &Page, trace: &Trace) {
+        let mut journal = std::mem::take(&mut self.journal);
+        journal.take(page, |thread, address| place_in(self.code_of(trace, thread).unwrap_or(&Code::new()), address));
+        self.journal = journal;
     }
 
     fn post_notes(&mut self, trace: &mut Trace, board: &Board, file: FileId) -> Result<u64, Error> {
@@ -163,12 +189,7 @@ impl Listener {
         if stack.len() > 1 && is_hook(&stack[0]) == Some(true) {
             stack.remove(0);
         }
-        let place = |address: u64| match code.range(..=address).next_back() {
-            Some((_, (span, source))) if address < span.end() => {
-                Place { file: Some(source.file), offset: source.offset + (address - span.start) }
-            }
-            _ => Place { file: None, offset: address },
-        };
+        let place = |address| place_in(&code, address);
         let locks = stop.locks.iter().flatten().map(|&lock| (lock, place(lock.return_address.wrapping_sub(1))));
         Snapshot { stack, locks: locks.collect() }
     }

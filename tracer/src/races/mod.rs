@@ -16,7 +16,7 @@ use std::path::Path;
 use ditto_format::log::FileOffset;
 use ditto_format::races::{Ending, Pass, Sighting};
 
-pub(crate) use listener::Listener;
+pub(crate) use listener::{Listener, process_of};
 pub use race::{Access, Block, Kind, Lock, Memory, Race, own_frame};
 pub use suppressions::{Suppressions, SuppressionsError};
 
@@ -73,7 +73,7 @@ pub fn find(path: &Path, options: &Options) -> Result<Findings, Error> {
     Ok(Findings { races: distinct(races), suppressed: distinct(suppressed).len(), cut_short })
 }
 
-fn run(trace: Trace, start: StartAt, listener: &mut Listener) -> Result<(Trace, Option<Error>), Error> {
+pub(crate) fn run(trace: Trace, start: StartAt, listener: &mut Listener) -> Result<(Trace, Option<Error>), Error> {
     match replay_for(trace, start, Some(listener))? {
         (trace, Err(error @ Error::Truncated { .. })) => Ok((trace, Some(error))),
         (trace, result) => result.map(|_| (trace, None)),

@@ -69,6 +69,9 @@ pub(crate) fn replay_for(
     };
     let result = replay.start_at(start, &wakeups).and_then(|()| replay.supervise(&mut wakeups));
     replay.kill_all(&mut wakeups);
+    if let Some(listener) = &mut replay.races {
+        listener.conclude(&segment.race_board, segment.used_records().len(), &replay.trace);
+    }
     if result.is_ok() && replay.races.is_none() {
         crate::report::announce(&mut replay.trace);
     }

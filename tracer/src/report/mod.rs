@@ -123,6 +123,11 @@ impl Stack {
         matches!(self.cause, "exited" | "signalled")
     }
 
+    /// What one of its threads is doing, such as `died of SIGSEGV`.
+    pub(crate) fn doing_alone(&self) -> String {
+        text::doing(self, 1)
+    }
+
     /// The innermost frame of the program's own code.
     pub fn location(&self) -> Option<&Frame> {
         own_frame(&self.frames)
@@ -130,7 +135,7 @@ impl Stack {
 }
 
 /// Passes over the system's libraries, and over what has been inlined from its headers.
-fn own_frame(frames: &[Frame]) -> Option<&Frame> {
+pub(crate) fn own_frame(frames: &[Frame]) -> Option<&Frame> {
     const SYSTEM: [&str; 6] = ["/usr/lib", "/usr/lib64", "/lib", "/lib64", "/usr/include", "/rustc"];
     let is_own = |path: &Path| !SYSTEM.iter().any(|folder| path.starts_with(folder));
     let own = || frames.iter().filter(|frame| is_own(&frame.module) && frame.function.as_deref() != Some("_start"));
@@ -163,6 +168,13 @@ pub(crate) fn signal_name(signal: u8) -> String {
     Signal::try_from(i32::from(signal)).map_or_else(|_| format!("signal {signal}"), |signal| signal.to_string())
 }
 
+/// The executable that the thread or its nearest ancestor started.
+pub(crate) fn program(trace: &Trace, thread: ThreadId) -> Option<String> {
+    let parent = |&child: &ThreadId| trace.thread(child)?.start.parent.filter(|&parent| parent < child);
+    let program = |thread| Some(trace.program(thread)?.to_string_lossy().into_owned());
+    std::iter::successors(Some(thread), parent).find_map(program)
+}
+
 struct Names<'a> {
     trace: &'a mut Trace,
     symbols: Symbols,
@@ -179,7 +191,7 @@ impl Names<'_> {
         Stack {
             threads: vec![standing.thread.0],
             pid,
-            program: self.program(standing.thread).unwrap_or_default(),
+            program: program(self.trace, standing.thread).unwrap_or_default(),
             cause,
             signal,
             activity: match standing.activity {
@@ -191,13 +203,6 @@ impl Names<'_> {
             waits_for: standing.wait.as_ref().map(|wait| self.awaited(wait)),
             frames: standing.stack.iter().flat_map(|&place| self.frames(place)).collect(),
         }
-    }
-
-    /// The executable that the thread or its nearest ancestor started.
-    fn program(&self, thread: ThreadId) -> Option<String> {
-        let parent = |&child: &ThreadId| self.trace.thread(child)?.start.parent.filter(|&parent| parent < child);
-        let program = |thread| Some(self.trace.program(thread)?.to_string_lossy().into_owned());
-        std::iter::successors(Some(thread), parent).find_map(program)
     }
 
     fn frames(&mut self, Place { file, offset }: Place) -> Vec<Frame> {

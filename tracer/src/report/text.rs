@@ -48,7 +48,11 @@ impl Page {
         let process =
             if names_process { format!(" of process {} ({})", stack.pid, stack.program) } else { String::new() };
         let place = stack.location().map(|frame| format!(" in {frame}")).unwrap_or_default();
-        self.line(2, Some(BOLD), &format!("{}{process} {}{place}", threads(&stack.threads), doing(stack)));
+        self.line(
+            2,
+            Some(BOLD),
+            &format!("{}{process} {}{place}", threads(&stack.threads), doing(stack, stack.threads.len())),
+        );
         if let Some(awaited) = stack.waits_for.as_ref().filter(|awaited| awaited.kind != "join") {
             for taken in awaited.holders.iter().take(HOLDERS_SHOWN) {
                 self.line(4, None, &holding(awaited, taken));
@@ -111,8 +115,8 @@ fn threads(threads: &[u32]) -> String {
     format!("{} {}", if threads.len() == 1 { "thread" } else { "threads" }, runs.collect::<Vec<_>>().join(", "))
 }
 
-fn doing(stack: &Stack) -> String {
-    let (waits, is) = if stack.threads.len() == 1 { ("waits", "is") } else { ("wait", "are") };
+pub(super) fn doing(stack: &Stack, threads: usize) -> String {
+    let (waits, is) = if threads == 1 { ("waits", "is") } else { ("wait", "are") };
     match (stack.signal, &stack.waits_for) {
         (Some(signal), _) => format!("died of {}", signal_name(signal)),
         _ if stack.has_failed() => "exited".into(),
