@@ -14,6 +14,7 @@ use ditto_format::layout::PAGE;
 use ditto_format::log::Span;
 use ditto_rewriter::{Exit, ExitKind, Options, Output, Rewriter, Style};
 use hashbrown::{HashMap, HashSet};
+use linux_raw_sys::general::{MADV_DONTFORK, MADV_WIPEONFORK};
 
 use futility::Futility;
 pub use futility::Gathered;
@@ -117,6 +118,8 @@ pub struct Cache {
     futility: Futility,
     /// The starts of fragments that have proved hot.
     hot: HashSet<u64>,
+    /// The starts and lengths of memory that a forked child may find empty or missing.
+    uninherited: HashSet<(u64, u64)>,
 }
 
 /// What is known of one generation.
@@ -210,7 +213,8 @@ impl Cache {
     fn new() -> Self {
         let mut rewriter = Rewriter::default();
         let index = Index::new(Generation::first(), &mut rewriter);
-        Self { rewriter, pages: Vec::new(), index, futility: Futility::default(), hot: HashSet::new() }
+        let (pages, futility, hot, uninherited) = Default::default();
+        Self { rewriter, pages, index, futility, hot, uninherited }
     }
 
     /// The code for `pc`, translated if need be.
@@ -318,6 +322,27 @@ impl Cache {
         self.hot.insert(pc);
         self.index.forget(key);
         arrival
+    }
+
+    /// Notes an `madvise`, if it changes what a forked child finds in `span`.
+    pub fn note_advice(&mut self, span: Span, advice: u32) {
+        if matches!(advice, MADV_DONTFORK | MADV_WIPEONFORK) {
+            self.uninherited.insert((span.start, span.length));
+        }
+    }
+
+    /// Notes an `mremap`, which takes such advice along.
+    pub fn note_remap(&mut self, from: Span, to: Span) {
+        if self.uninherited.iter().any(|&(start, length)| start < from.end() && from.start < start + length) {
+            self.uninherited.insert((to.start, to.length));
+        }
+    }
+
+    /// In the child of a fork: forgets the code that relies on memory which it has not inherited.
+    pub fn forget_uninherited(&mut self) {
+        for (start, length) in self.uninherited.clone() {
+            self.invalidate(Span::new(start, length));
+        }
     }
 
     /// Forgets all code that relies on `span`. No other thread may be running the program.

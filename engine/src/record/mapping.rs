@@ -265,6 +265,7 @@ impl Recorder {
         self.log(&Entry::Remap { from, to, keep });
         self.change_mappings(from, |all| all.remap(from, to, keep));
         cache::lock().invalidate(to);
+        cache::lock().note_remap(from, to);
         if first.backing == Backing::Snapshot && to.length > from.length {
             self.snapshot(Span::between(to.start + from.length, to.end()), first.protection);
         }
@@ -293,6 +294,7 @@ impl Recorder {
                 }
                 this.log(&Entry::Advise { span: part.span, advice: logged as u8 });
                 cache::lock().invalidate(part.span);
+                cache::lock().note_advice(part.span, logged);
                 if empties && part.backing == Backing::Snapshot {
                     this.snapshot(part.span, part.protection);
                 }

@@ -269,6 +269,7 @@ impl Recorder {
             BORROWERS.store(0, Relaxed);
             CHECKED.store(false, Relaxed);
             cache::expire_resumes();
+            cache::lock().forget_uninherited();
             require_checks();
             self.inbox.clear();
             heritage.live(self.inbox);

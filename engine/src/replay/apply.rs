@@ -56,7 +56,8 @@ impl Replayer {
             }
             Entry::Remap { from, to, keep } => self.remap(from, to, keep),
             Entry::Advise { span, advice } => {
-                self.own(span, || call(linux::__NR_madvise, [span.start, span.length, advice.into()]))
+                self.own(span, || call(linux::__NR_madvise, [span.start, span.length, advice.into()]));
+                cache::lock().note_advice(span, advice.into());
             }
             Entry::Capture(span) => {
                 if !guest::append(span.start, span.length as usize, &mut self.output) {
@@ -125,6 +126,7 @@ impl Replayer {
             }
         });
         MAPPINGS.lock().remap(from, to, keep);
+        cache::lock().note_remap(from, to);
     }
 
     /// Writes the output that the program has computed again, when its turn comes.

@@ -92,6 +92,7 @@ impl Replayer {
         check(pid);
         if pid == 0 {
             confine::die_with_tracer();
+            cache::lock().forget_uninherited();
             life(self.inbox);
         }
     }
