@@ -62,6 +62,9 @@ pub trait Driver {
     /// The thread stands at a marker, which `cache` translates as a trap only in the modes that need this.
     fn marker(&mut self, _marker: Marker) {}
 
+    /// The instruction has faulted in translated code, perhaps half done. `arrive` and `fault` follow.
+    fn cut_short(&mut self) {}
+
     fn fault(&mut self, fault: Fault);
 
     /// The address of the translated instruction that made `Machine::run` return `FAULT`.
@@ -189,6 +192,7 @@ fn recover(driver: &mut impl Driver, chunk: &mut Option<Chunk>) {
     if let Some(chunk) = chunk.take() {
         chunk.finish(machine);
     }
+    driver.cut_short();
     driver.arrive();
     driver.fault(Fault::Caught);
 }

@@ -125,6 +125,21 @@ impl Vectors {
         }
     }
 
+    /// The register `zmm<number>`.
+    pub fn register(&self, number: usize) -> [u8; 64] {
+        let [(_, ymm), _, (_, zmm), (_, upper)] = EXTENDED;
+        let piece = |area: Range<usize>, size: usize| &self.0[area][number % 16 * size..][..size];
+        let mut value = [0; 64];
+        if number < 16 {
+            value[..16].copy_from_slice(piece(XMM, 16));
+            value[16..32].copy_from_slice(piece(ymm, 16));
+            value[32..].copy_from_slice(piece(zmm, 32));
+        } else {
+            value.copy_from_slice(piece(upper, 64));
+        }
+        value
+    }
+
     /// The components that are not all zeros, and always x87 and SSE.
     pub fn present(&self) -> u64 {
         word(&self.0, HEADER.start)

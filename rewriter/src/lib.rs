@@ -26,6 +26,7 @@ mod hot_path;
 mod liveness;
 mod operand;
 mod output;
+mod partial;
 mod profile;
 mod select;
 mod step;
@@ -37,6 +38,7 @@ pub use checks::Precision;
 pub use iced_x86::{CpuidFeature, Mnemonic};
 pub use operand::{Indexing, Operand};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
+pub use partial::PartialStore;
 pub use profile::{Profile, Tier};
 
 /// The most instructions in a fragment. Fast code only starts with this many to go before `Context::stop_at`.

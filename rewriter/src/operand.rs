@@ -108,9 +108,21 @@ impl Operand {
 
     /// Calls `access` with the address of each access of `size` bytes, given the registers before the instruction.
     #[inline]
-    pub fn addresses(&self, general: &[u64; 16], context: &Context, mut access: impl FnMut(u64)) {
+    pub fn addresses(&self, general: &[u64; 16], context: &Context, access: impl FnMut(u64)) {
+        self.addresses_with(general, context.thread_pointer, &context.lanes, access);
+    }
+
+    /// The same, where translated code has not left the indices of a gather or scatter in the context.
+    #[inline]
+    pub fn addresses_with(
+        &self,
+        general: &[u64; 16],
+        thread_pointer: u64,
+        lanes: &[u8; 64],
+        mut access: impl FnMut(u64),
+    ) {
         let value = |register: Option<Gpr>| register.map_or(0, |register| general[register.index() & 15]);
-        let segment = if self.through_fs { context.thread_pointer } else { 0 };
+        let segment = if self.through_fs { thread_pointer } else { 0 };
         let mut at = |offset: u64| {
             let address = value(self.base).wrapping_add(self.displacement).wrapping_add(offset);
             access(segment.wrapping_add(if self.narrow { address & 0xffff_ffff } else { address }));
@@ -125,11 +137,11 @@ impl Operand {
                 at(scaled.wrapping_add_signed(bytes & -i64::from(self.size)));
             }
             Indexing::Lanes { count, wide: true } => {
-                let lanes = context.lanes.as_chunks().0.iter().take(count.into());
+                let lanes = lanes.as_chunks().0.iter().take(count.into());
                 lanes.for_each(|lane| at(u64::from_le_bytes(*lane) << self.scale));
             }
             Indexing::Lanes { count, wide: false } => {
-                let lanes = context.lanes.as_chunks().0.iter().take(count.into());
+                let lanes = lanes.as_chunks().0.iter().take(count.into());
                 lanes.for_each(|lane| at((i64::from(i32::from_le_bytes(*lane)) as u64) << self.scale));
             }
         }

@@ -10,6 +10,7 @@ mod inputs;
 mod mapping;
 mod mirror;
 mod output;
+mod partial;
 mod robust;
 mod signal;
 mod spawn;
@@ -397,6 +398,10 @@ impl Driver for Recorder {
 
     fn marker(&mut self, marker: ditto_format::shim::Marker) {
         self.chaos_at_marker(marker);
+    }
+
+    fn cut_short(&mut self) {
+        self.log_partial_store();
     }
 
     fn fault(&mut self, fault: Fault) {
