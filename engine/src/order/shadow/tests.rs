@@ -103,3 +103,46 @@ fn a_page_s_byte_needs_all_of_it_and_the_start_of_the_next() {
         assert_eq!(rights(), expected, "after {run:?}");
     }
 }
+
+/// Whole pages, leased lines, and short runs at the start of a page, where the byte of the page before looks.
+fn run_in_three_pages() -> impl Strategy<Value = Run> {
+    let extent =
+        prop_oneof![3 => Just((0, 512)), 1 => (0..64_u32).prop_map(|line| (8 * line, 8)), 2 => (0..12_u32, 1..4_u32)];
+    (0..3_u32, extent, any::<bool>()).prop_map(|(page, (first, count), writes)| Run {
+        first: 512 * page + first,
+        count,
+        writes,
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_page_s_byte_never_promises_too_much(changes in vec((run_in_three_pages(), 0..5_u8, run_in_three_pages()), 1..24)) {
+        // SAFETY: see the module's contract.
+        let shadow: Box<Shadow> = unsafe { Box::new_zeroed().assume_init() };
+        let mut rights = [Right::Nothing; 4 * 512];
+        let tolerated = |run: Run| if run.writes { Right::Nothing } else { Right::Read };
+        for (run, change, query) in changes {
+            match change {
+                0 => shadow.grant(run),
+                1 => shadow.grant(&Claim::of(run)),
+                2 => shadow.lend(run),
+                3 => shadow.revoke(run),
+                _ => shadow.revoke(&Claim::of(run)),
+            }
+            let given = if run.writes { Right::Write } else { Right::Read };
+            for right in &mut rights[run.first as usize..run.end() as usize] {
+                *right = if change < 3 { given.max(*right) } else { tolerated(run).min(*right) };
+            }
+            for page in 0..3 {
+                let least = *rights[512 * page..][..512 + 9].iter().min().unwrap();
+                let excess = shadow.pages[page].load(Relaxed) & 0x11 & ![0, 0x01, 0x11][least as usize];
+                prop_assert_eq!(excess, 0, "page {}", page);
+            }
+            let conflicts = query.locations().any(|location| rights[location as usize] > tolerated(query));
+            prop_assert_eq!(shadow.conflicts_with(&Claim::of(query)), conflicts);
+        }
+    }
+}
