@@ -83,7 +83,7 @@ fn a_page_s_byte_needs_all_of_it_and_the_start_of_the_next() {
     // SAFETY: see the module's contract.
     let shadow: Box<Shadow> = unsafe { Box::new_zeroed().assume_init() };
     let rights = || shadow.pages[5].load(Relaxed) & 0x11;
-    let run = |first, count, writes| Run { first: 5 * 512 + first, count, writes };
+    let run = |first: u32, count, writes| Run { first: 5 * 512 + first, count, writes };
     let steps = [
         (true, run(0, 512, false), 0),
         (true, run(512, 8, true), 0),
