@@ -42,7 +42,7 @@ pub fn select(
             break;
         }
         step.resolve_constant_target(program);
-        let goes_on = !step.volatile && !(options.checks && step.defies_inline_check());
+        let goes_on = !(step.volatile || options.checks && step.defies_inline_check());
         let is_known = |target: u64| target == pc || steps.iter().any(|earlier| earlier.pc == target);
         let goes_on = goes_on
             && match step.action {

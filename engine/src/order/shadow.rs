@@ -96,7 +96,7 @@ impl Region for &Claim {
         const SPREAD: [u64; 256] = {
             let (mut table, mut bits) = ([0; 256], 1);
             while bits < 256 {
-                table[bits] = table[bits >> 1] << 8 | (bits as u64 & 1) * 0xff;
+                table[bits] = (table[bits >> 1] << 8) | ((bits as u64 & 1) * 0xff);
                 bits += 1;
             }
             table
