@@ -10,14 +10,11 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::logs::lacks;
 use super::pool::{PATIENCE, Pool, Process};
-use super::snapshots::Snapshots;
+use super::snapshots::{Snapshots, Usage};
 use crate::error::Error;
 
 /// Running time between snapshots, at least. A step backwards takes about as long.
 const INTERVAL: Duration = Duration::from_millis(40);
-const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
-/// A snapshot costs its fork, and then a fault for each page that is written. The interval is this many forks long.
-const FORKS_PER_INTERVAL: u32 = 30;
 /// On the way to a moment, snapshots are left this far before it, for the steps backwards that are likely to follow.
 const RUNGS: [u64; 2] = [1 << 23, 1 << 17];
 const MOST_SEARCHES: usize = 16;
@@ -44,9 +41,9 @@ pub struct Navigator<'a> {
     snapshots: Snapshots,
     /// The furthest that the replay has been.
     furthest: Moment,
-    /// How long `here` has run since it was last at a snapshot, and how long it may.
+    /// How long `here` has run since it was last at a snapshot, and the page faults that it had taken by then.
     unsaved: Duration,
-    interval: Duration,
+    faults: u64,
     /// Work stops when there is something to read from this, or if gdb's interrupt has been read already.
     pub interrupter: Option<OwnedFd>,
     pub has_read_interrupt: bool,
@@ -67,7 +64,7 @@ impl<'a> Navigator<'a> {
             snapshots: Snapshots::new(here),
             furthest: 0,
             unsaved: Duration::ZERO,
-            interval: INTERVAL,
+            faults: 0,
             interrupter: None,
             has_read_interrupt: false,
             quit: None,
@@ -137,10 +134,10 @@ impl<'a> Navigator<'a> {
     pub fn run(&mut self, goal: Goal, triggers: &Triggers) -> Result<Stop, Error> {
         loop {
             let (mut here, start) = (self.here, Instant::now());
-            let stop = self.run_apart(&mut here, goal, triggers, self.interval.saturating_sub(self.unsaved))?;
+            let stop = self.run_apart(&mut here, goal, triggers, INTERVAL - self.unsaved.min(INTERVAL / 2))?;
             (self.here, self.furthest) = (here, self.furthest.max(here.moment));
             self.unsaved += start.elapsed();
-            if self.unsaved >= self.interval {
+            if self.unsaved >= INTERVAL && self.unsaved >= Usage::of(&here).pays_off_after(self.faults) {
                 self.take_snapshot()?;
             }
             if !matches!(stop, Stop::Paused) || self.is_interrupted() {
@@ -152,14 +149,9 @@ impl<'a> Navigator<'a> {
     fn take_snapshot(&mut self) -> Result<(), Error> {
         self.unsaved = Duration::ZERO;
         if self.snapshots.before(self.here.moment).moment < self.here.moment {
-            let start = Instant::now();
-            let snapshot = self.pool.fork(&self.here)?;
-            let wanted = (start.elapsed() * FORKS_PER_INTERVAL).clamp(INTERVAL, LONGEST_INTERVAL);
-            // One fork may be slow because the machine is busy. Only several in a row mean a large process.
-            self.interval = wanted.min(self.interval * 3 / 2);
-            let start = Instant::now();
-            self.snapshots.add(snapshot, &mut self.pool);
-            self.interval = self.interval.max((start.elapsed() * 4).min(LONGEST_INTERVAL));
+            let (snapshot, faults) = (self.pool.fork(&self.here)?, Usage::of(&self.here).faults);
+            self.snapshots.add(snapshot, faults.saturating_sub(self.faults), &mut self.pool);
+            self.faults = faults;
         }
         Ok(())
     }
@@ -169,7 +161,7 @@ impl<'a> Navigator<'a> {
         let snapshot = self.snapshots.before(moment);
         if !(snapshot.moment..=moment).contains(&self.here.moment) {
             self.pool.discard(self.here);
-            (self.here, self.unsaved) = (self.pool.fork(&snapshot)?, Duration::ZERO);
+            (self.here, self.unsaved, self.faults) = (self.pool.fork(&snapshot)?, Duration::ZERO, 0);
         }
         let travel = |until| Goal { purpose: Purpose::Travel, until, ..Goal::default() };
         for distance in RUNGS {

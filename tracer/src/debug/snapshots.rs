@@ -1,7 +1,9 @@
 //! Stopped copies of the process, from which earlier moments are reached. They are densest near the present.
 
 use std::fs;
+use std::time::Duration;
 
+use ditto_format::layout::PAGE;
 use ditto_format::shared::debug::Moment;
 
 use super::pool::{Pool, Process};
@@ -14,8 +16,37 @@ const NEAREST: usize = 3;
 /// Snapshots share the pages that the program has not changed. Together they may take this much besides.
 const BUDGET: u64 = 2 << 30;
 
-/// By rising moment. The first is at the start.
-pub struct Snapshots(Vec<Process>);
+/// A snapshot costs a fork, which takes longer with every page, and then a fault for each page that is written.
+/// These are the running times that make up for each, at several times their cost.
+const NANOSECONDS_PER_PAGE: u64 = 500;
+const NANOSECONDS_PER_FAULT: u64 = 10_000;
+
+pub struct Usage {
+    pub faults: u64,
+    pages: u64,
+}
+
+impl Usage {
+    pub fn of(process: &Process) -> Self {
+        let status = fs::read_to_string(format!("/proc/{}/stat", process.pid)).unwrap_or_default();
+        // proc(5) numbers the fields from 1, and the second is a name in brackets.
+        let field = |number: usize| status.rsplit_once(") ")?.1.split(' ').nth(number - 3)?.parse().ok();
+        Self { faults: field(10).unwrap_or(0), pages: field(24).unwrap_or(0) }
+    }
+
+    /// How long a process has to have run for another snapshot, given its faults at the last one.
+    pub fn pays_off_after(&self, earlier_faults: u64) -> Duration {
+        let faults = self.faults.saturating_sub(earlier_faults);
+        Duration::from_nanos(self.pages * NANOSECONDS_PER_PAGE + faults * NANOSECONDS_PER_FAULT)
+    }
+}
+
+pub struct Snapshots {
+    /// By rising moment. The first is at the start.
+    all: Vec<Process>,
+    /// No less than the memory that they take besides.
+    estimate: u64,
+}
 
 /// The size in bytes that a line of a file in `/proc` gives.
 fn size_in(path: &str, name: &str) -> Option<u64> {
@@ -46,31 +77,43 @@ fn least_useful(moments: &[Moment], present: Moment) -> usize {
 
 impl Snapshots {
     pub fn new(first: Process) -> Self {
-        Self(vec![first])
+        Self { all: vec![first], estimate: 0 }
     }
 
     pub fn all(&self) -> &[Process] {
-        &self.0
+        &self.all
     }
 
     /// The last one that is not after `moment`.
     pub fn before(&self, moment: Moment) -> Process {
-        self.0[self.0.partition_point(|snapshot| snapshot.moment <= moment) - 1]
+        self.all[self.all.partition_point(|snapshot| snapshot.moment <= moment) - 1]
     }
 
-    /// Keeps `snapshot`, and drops others if there are too many.
-    pub fn add(&mut self, snapshot: Process, pool: &mut Pool) {
-        self.0.insert(self.0.partition_point(|other| other.moment <= snapshot.moment), snapshot);
-        while self.0.len() > MOST || self.0.len() > FEWEST && self.is_over_budget(&snapshot) {
-            let moments: Vec<_> = self.0.iter().map(|snapshot| snapshot.moment).collect();
-            pool.discard(self.0.remove(least_useful(&moments, snapshot.moment)));
+    /// Keeps `snapshot`, whose process has written at most `pages` since the last, and drops others if need be.
+    pub fn add(&mut self, snapshot: Process, pages: u64, pool: &mut Pool) {
+        self.all.insert(self.all.partition_point(|other| other.moment <= snapshot.moment), snapshot);
+        if self.all.len() > MOST {
+            self.drop_one(snapshot.moment, pool);
+        }
+        let budget = size_in("/proc/meminfo", "MemTotal:").map_or(BUDGET, |total| BUDGET.min(total / 4));
+        self.estimate += pages * PAGE;
+        if self.estimate <= budget {
+            return;
+        }
+        // Measuring is slow, so enough is dropped for that not to be needed again soon.
+        let own = resident(&snapshot);
+        loop {
+            self.estimate = self.all.iter().map(share).sum::<u64>().saturating_sub(own);
+            if self.estimate <= budget / 4 * 3 || self.all.len() <= FEWEST {
+                return;
+            }
+            self.drop_one(snapshot.moment, pool);
         }
     }
 
-    fn is_over_budget(&self, newest: &Process) -> bool {
-        let budget = size_in("/proc/meminfo", "MemTotal:").map_or(BUDGET, |total| BUDGET.min(total / 4));
-        self.0.iter().map(resident).sum::<u64>() > budget
-            && self.0.iter().map(share).sum::<u64>() > budget + resident(newest)
+    fn drop_one(&mut self, present: Moment, pool: &mut Pool) {
+        let moments: Vec<_> = self.all.iter().map(|snapshot| snapshot.moment).collect();
+        pool.discard(self.all.remove(least_useful(&moments, present)));
     }
 }
 
