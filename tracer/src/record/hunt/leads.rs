@@ -3,15 +3,17 @@
 //! Choosing them all at once rarely hits. So a run in which holds made sites meet in a new way becomes a *lead*, and
 //! later runs repeat it with one more hold, at one of the visits that came after its last.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use ditto_format::shared::hunt::{MAX_TARGETS, Plan, Target};
 use fastrand::Rng;
 
-use super::targets::{Pair, weighted};
+use super::targets::{Pair, Targets, weighted};
 
 const MAX_LEADS: usize = 128;
+/// A site is rare if fewer than one in this many runs reach it.
+const RARE: f64 = 4.0;
 /// Holds at a site's first few visits count as different. Those at later ones are all in the same loop.
 const DISTINCT_VISITS: u64 = 4;
 /// What a visit is worth if its site is in one of the lead's new pairs, or else in any of its pairs, beside others.
@@ -24,13 +26,15 @@ struct Lead {
     untried: Vec<(Target, f64)>,
     /// The sum of those.
     worth: f64,
+    /// A run that got to code which few others reach is already halfway to something.
+    rarity: f64,
     tries: u32,
 }
 
 impl Lead {
     /// Fewer switches are likelier to matter.
     fn promise(&self) -> f64 {
-        self.worth.min(NEWLY_MET) / f64::from(8 + self.tries) / depth(&self.plan) as f64
+        self.rarity * self.worth.min(NEWLY_MET) / f64::from(8 + self.tries) / depth(&self.plan) as f64
     }
 }
 
@@ -48,13 +52,22 @@ pub struct Leads {
 
 impl Leads {
     /// Takes in a run under `plan`, with the pairs that met in it and the visits after its last hold.
-    pub fn consider(&mut self, plan: &Plan, mut pairs: Vec<Pair>, sequel: impl Iterator<Item = Target>) {
+    pub fn consider(
+        &mut self,
+        plan: &Plan,
+        mut pairs: Vec<Pair>,
+        sequel: impl Iterator<Item = Target>,
+        known: &Targets,
+    ) {
         pairs.sort_unstable();
         let meets = |target: &&Target| pairs.iter().any(|pair| [Some(pair.0), Some(pair.1)].contains(&target.site));
         let place = |target: &Target| (target.site, (target.visit - u64::from(!target.after)).min(DISTINCT_VISITS));
         let holds: Vec<_> = plan.targets.iter().filter(meets).map(place).collect();
-        let combination = BuildHasherDefault::<DefaultHasher>::default().hash_one((&pairs, holds));
         let sequel: Vec<_> = sequel.collect();
+        // An instruction is not visited in the run that makes it a site, so a repeat of that run has more to offer.
+        let sites = sequel.iter().filter_map(|target| target.site);
+        let rare: BTreeSet<_> = sites.filter(|&site| known.rarity(site) > RARE).collect();
+        let combination = BuildHasherDefault::<DefaultHasher>::default().hash_one((&pairs, holds, rare));
         if sequel.is_empty() || !(1..MAX_TARGETS).contains(&depth(plan)) || !self.combinations.insert(combination) {
             return;
         }
@@ -67,11 +80,15 @@ impl Leads {
         }
         let mut visits = HashMap::<_, u32>::new();
         sequel.iter().for_each(|target| *visits.entry(target.site).or_default() += 1);
-        let worth = |target: &Target| worths.get(&target.site).unwrap_or(&1.0) / f64::from(visits[&target.site]);
+        let worth = |target: &Target| {
+            let rarity = target.site.map_or(1.0, |site| known.rarity(site));
+            rarity * worths.get(&target.site).unwrap_or(&1.0) / f64::from(visits[&target.site])
+        };
         self.leads.push(Lead {
             plan: *plan,
             worth: sequel.iter().map(worth).sum(),
             untried: sequel.iter().map(|target| (*target, worth(target))).collect(),
+            rarity: known.last_rarity(),
             tries: 0,
         });
         if self.leads.len() > MAX_LEADS {
@@ -105,8 +122,8 @@ mod tests {
         let target = |site| Target { site: Some(site), visit: 1, ..Target::default() };
         let (mut leads, mut plan, mut random) = (Leads::default(), Plan::default(), Rng::with_seed(1));
         plan.targets[0] = target(1);
-        leads.consider(&plan, vec![(1, 2), (2, 3)], [2, 3].map(target).into_iter());
-        leads.consider(&plan, vec![(2, 3), (1, 2)], [4].map(target).into_iter());
+        leads.consider(&plan, vec![(1, 2), (2, 3)], [2, 3].map(target).into_iter(), &Targets::default());
+        leads.consider(&plan, vec![(2, 3), (1, 2)], [4].map(target).into_iter(), &Targets::default());
         let plans = std::iter::from_fn(|| leads.follow(&mut random));
         let mut sites: Vec<_> = plans.map(|plan| [0, 1, 2].map(|index| plan.targets[index].site)).collect();
         sites.sort_unstable();

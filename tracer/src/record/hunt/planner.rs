@@ -12,7 +12,7 @@ use super::targets::{Targets, any_scale, weighted};
 /// Each strategy finds bugs that the others miss. The shares follow `benches/hunt.py`.
 const PORTFOLIO: [(Strategy, f64); 6] = [
     (Strategy::Parallel, 0.5),
-    (Strategy::Sampling, 2.5),
+    (Strategy::Sampling, 3.5),
     (Strategy::Pct, 0.5),
     (Strategy::Hold, 5.0),
     (Strategy::Pair, 1.5),
@@ -20,6 +20,8 @@ const PORTFOLIO: [(Strategy, f64); 6] = [
 ];
 /// The first runs only look around: one plain, and then these under random priorities.
 const LEARNING_RUNS: u64 = 3;
+/// A bug that has survived this many runs probably needs several switches, which only some strategies are good at.
+const SHALLOW_RUNS: u64 = 150;
 /// In ticks: waits shorter than about 0.3 ms are not sleeps, and no thread starves for more than a few seconds.
 const SHORTEST_SLEEP: u64 = 1 << 20;
 const LONGEST_STARVATION: u64 = 1 << 33;
@@ -70,7 +72,7 @@ impl Planner {
         self.targets.learn(hunt, &pairs);
         if plan.strategy == Strategy::Hold {
             let is_own = |&(first, second): &_| self.targets.is_own(first) && self.targets.is_own(second);
-            self.leads.consider(plan, pairs.into_iter().filter(is_own).collect(), hunt.sequel());
+            self.leads.consider(plan, pairs.into_iter().filter(is_own).collect(), hunt.sequel(), &self.targets);
         }
     }
 
@@ -135,6 +137,7 @@ impl Planner {
         let share = |(strategy, share): (Strategy, f64)| match strategy {
             Strategy::Starve if self.longest_wait < SHORTEST_SLEEP && !self.has_deadlines => (strategy, share / 4.0),
             Strategy::Pair if !self.targets.has_pairs() => (strategy, 0.0),
+            Strategy::Parallel | Strategy::Pct | Strategy::Pair if self.runs > SHALLOW_RUNS => (strategy, share / 3.0),
             _ => (strategy, share),
         };
         match self.runs {

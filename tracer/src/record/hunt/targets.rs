@@ -10,6 +10,8 @@ use fastrand::Rng;
 const OWN_CODE: f64 = 12.0;
 /// How much likelier an instruction that shares memory is to be chosen than a call.
 const SHARES_MEMORY: f64 = 2.5;
+/// A site that fewer than one in this many runs reach is no rarer for it.
+const RAREST: f64 = 24.0;
 /// How much likelier an order of two sites is to be forced if no run has had it yet.
 const UNSEEN_ORDER: f64 = 4.0;
 
@@ -25,10 +27,14 @@ struct Site {
     buckets: usize,
     /// The call that took the lock under which it ran.
     guard: Option<u16>,
+    /// How many runs have visited it, and the number of the last.
+    runs: u32,
+    last_run: u32,
 }
 
 #[derive(Default)]
 pub struct Targets {
+    runs: u32,
     /// How often each place was visited in the last run that got there.
     visits: BTreeMap<Place, u32>,
     sites: BTreeMap<u16, Site>,
@@ -65,6 +71,7 @@ fn choose_visit(random: &mut Rng, count: u32) -> u64 {
 impl Targets {
     /// Takes in the visits of the run that has just ended, and the pairs that met in it.
     pub fn learn(&mut self, hunt: &Hunt, pairs: &[Pair]) {
+        self.runs += 1;
         for &(first, second) in pairs {
             if self.seen.insert((first, second)) {
                 self.orders.entry((first, second)).or_default();
@@ -79,7 +86,8 @@ impl Targets {
             }
             let guard = site.guard.load(Relaxed).checked_sub(1).map(|guard| guard as u16);
             let (is_own, is_instruction) = (site.is_own.load(Relaxed), site.pc.load(Relaxed) != 0);
-            self.sites.insert(row, Site { is_own, is_instruction, buckets, guard });
+            let runs = self.sites.get(&row).map_or(0, |known| known.runs) + 1;
+            self.sites.insert(row, Site { is_own, is_instruction, buckets, guard, runs, last_run: self.runs });
             // Stacks move from one start of the program to the next, so old buckets are forgotten.
             for (bucket, count) in (0..).zip(counts) {
                 match count {
@@ -99,6 +107,18 @@ impl Targets {
         self.sites.get(&site).and_then(|site| site.guard).unwrap_or(site)
     }
 
+    /// One in how many runs reach an instruction of the program's own; 1 for other sites.
+    pub fn rarity(&self, site: u16) -> f64 {
+        let site = self.sites.get(&site).filter(|site| site.is_own && site.is_instruction);
+        site.map_or(1.0, |site| RAREST.min(f64::from(self.runs) / f64::from(site.runs)))
+    }
+
+    /// That of the rarest site in the last run.
+    pub fn last_rarity(&self) -> f64 {
+        let visited = self.sites.iter().filter(|(_, site)| site.last_run == self.runs);
+        visited.map(|(&row, _)| self.rarity(row)).fold(1.0, f64::max)
+    }
+
     pub fn has_pairs(&self) -> bool {
         !self.seen.is_empty()
     }
@@ -106,7 +126,7 @@ impl Targets {
     /// A visit to some site, with `favour` as a factor on each site's chance.
     pub fn choose(&mut self, random: &mut Rng, strategy: Strategy, favour: impl Fn(u16) -> f64) -> Target {
         let weigh = |(&(site, bucket), &count): (&Place, &u32)| {
-            let Site { is_own, is_instruction, buckets, guard } = self.sites[&site];
+            let Site { is_own, is_instruction, buckets, guard, .. } = self.sites[&site];
             // A site with many visits takes more tries to cover, but must not crowd out the rare ones.
             let size = 1.0 + (f64::from(count) * buckets as f64).log2();
             let coverage = f64::from(self.tries.get(&(strategy, site)).copied().unwrap_or(0)) / size;
