@@ -32,12 +32,12 @@ class Bug:
     command: list[str]
 
 
-def build(source: Path, folder: Path) -> Bug:
+def build(source: Path, folder: Path, *extra: str) -> Bug:
     notes = dict(re.findall(r"^// ([a-z-]+): (.*)$", source.read_text(), re.MULTILINE))
     program = folder / source.stem
     compiler = "g++" if source.suffix == ".cpp" else "gcc"
     flags = ["-O1", "-g", "-pthread", "-Wall", "-Wextra", "-Werror", *notes.get("flags", "").split()]
-    subprocess.run([compiler, str(source), *flags, "-o", str(program)], check=True)
+    subprocess.run([compiler, str(source), *flags, *extra, "-o", str(program)], check=True)
     shell = ["sh", "-c", '"$0" && echo passed'] if notes.get("started-by") == "shell" else []
     return Bug(source.stem, notes["kind"], notes["threads"], [*shell, str(program)])
 

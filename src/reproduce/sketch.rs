@@ -63,7 +63,7 @@ pub fn run(
         return Ok(Outcome::Signalled(signal).exit_status());
     }
     let advice = match difference.filter(|_| faithful == 0) {
-        Some(difference) => format!("Check that the program's input is unchanged. In the last attempt, {difference}"),
+        Some(difference) => format!("The input may have changed, or races decide which calls are made. In the last attempt, {difference}"),
         None => "A larger --runs or --time may find it".into(),
     };
     message(&format_args!(

@@ -98,12 +98,10 @@ fn recurs(recorded: Option<Outcome>, end: End, run: &Run, progress: &Progress) -
     let is_faithful = progress.departure.is_none() && progress.unfinished.is_none();
     match (recorded, end) {
         (None, _) => is_faithful,
-        (_, End::Imposed) => {
-            is_faithful
-                && (matches!(run.outcome, Outcome::Timeout | Outcome::Deadlock) || Some(run.outcome) == recorded)
-        }
         // Threads that wait for their turn are no deadlock of the program's.
-        (_, End::Deadlock) => run.outcome == Outcome::Deadlock && progress.holds_none_back,
+        (_, End::Deadlock | End::Imposed) if run.outcome == Outcome::Deadlock => progress.holds_none_back,
+        (_, End::Deadlock) => false,
+        (_, End::Imposed) => is_faithful && (run.outcome == Outcome::Timeout || Some(run.outcome) == recorded),
         (Some(Outcome::Exited(0)), _) => run.outcome == Outcome::Exited(0) && is_faithful,
         (Some(outcome), _) => run.outcome == outcome && !run.misses_crash_site,
     }
