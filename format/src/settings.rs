@@ -13,6 +13,8 @@ pub enum Order {
     Access,
     /// The shim alone logs synchronisation, time and random values. Memory accesses are not ordered.
     Sync,
+    /// Loads and stores log their values and write versions without a lock, and are put in order afterwards.
+    Relaxed,
 }
 
 /// How much memory counts as one location.

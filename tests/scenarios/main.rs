@@ -10,6 +10,7 @@ mod info;
 mod interruptions;
 mod real_programs;
 mod refusals;
+mod relaxed;
 mod reports;
 mod sketches;
 mod streams;
@@ -32,6 +33,7 @@ fn main() -> ExitCode {
         interruptions::trials(),
         real_programs::trials(),
         refusals::trials(),
+        relaxed::trials(),
         reports::trials(),
         sketches::trials(),
         streams::trials(),

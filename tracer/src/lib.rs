@@ -8,6 +8,7 @@ mod process;
 mod record;
 mod replay;
 pub mod report;
+mod resolve;
 pub mod sketch;
 pub mod symbols;
 pub mod trace;
@@ -16,6 +17,7 @@ pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
 pub use record::{HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
 pub use replay::replay;
+pub use resolve::{Resolution, ResolveError, resolve};
 
 /// Tells the user something. A closed standard error is no reason to stop.
 fn say(message: impl std::fmt::Display) {

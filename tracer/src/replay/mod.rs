@@ -33,6 +33,9 @@ pub fn replay(path: &Path) -> Result<Outcome, Error> {
     if trace.header().order == ditto_format::Order::Sync {
         return Err(crate::sketch::SketchError::NotExact { path: path.into() }.into());
     }
+    if trace.header().order == ditto_format::Order::Relaxed {
+        return Err(Error::Unresolved(path.into()));
+    }
     check_processor(&trace, cpu::query)?;
     let files = Files::new()?;
     let segment = Segment::new(Settings { replaying: true, files: files.descriptor(), ..machine_settings() })?;
