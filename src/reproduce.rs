@@ -22,12 +22,14 @@ Examples:
 
 Each attempt at a sketch runs the program for real, in its recorded directory.
 Without --runs or --time, the search ends after 1,000 attempts or 5 minutes.
-A relaxed log with conflicting versions needs the Z3 solver, as `z3` on the PATH.
+
+A relaxed log with conflicting versions needs the Z3 solver, as `z3` on the
+PATH. FULL is replayed once before it is kept.
 
 Exit status:
   0         FULL is written
   1         ditto gave up
-  125       ditto could not go on: bad trace, changed program, no solver, bad usage
+  125       ditto could not go on: bad trace, changed program, no solver
   128 + N   Signal N ended the search";
 
 /// Turn a sketch or a relaxed recording into an exact one

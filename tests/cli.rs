@@ -102,7 +102,9 @@ fn every_help_shows_examples() {
     let folder = tempdir().unwrap();
     assert!(printed(ditto(&folder, &["--help"])).contains("Examples:"));
     for subcommand in ["record", "replay", "hunt", "debug", "info", "races", "reproduce", "doctor"] {
-        assert!(printed(ditto(&folder, &[subcommand, "--help"])).contains(&format!("Examples:\n  ditto {subcommand}")));
+        let help = printed(ditto(&folder, &[subcommand, "--help"]));
+        let examples = help.split_once("Examples:").map_or("", |(_, examples)| examples);
+        assert!(examples.contains(&format!("\n  ditto {subcommand}")), "{help}");
     }
 }
 

@@ -16,6 +16,8 @@ static DIRECTORY: LazyLock<PathBuf> = LazyLock::new(|| Path::new(env!("CARGO_TAR
 
 static SHIM: LazyLock<String> = LazyLock::new(|| {
     let mut cargo = Command::new(env!("CARGO"));
+    // Without this the image needs the unwinder.
+    cargo.env("CARGO_PROFILE_EMBEDDED_LTO", "true");
     cargo.args(["rustc", "-p", "ditto-preload", "--lib", "--features", "image", "--profile", "embedded"]);
     run(cargo.args(["--crate-type", "cdylib", "--target", TARGET, "--target-dir"]).arg(&*DIRECTORY));
     format!("{}/{TARGET}/embedded/libditto_preload.so", DIRECTORY.display())
