@@ -61,7 +61,7 @@ impl Writer<'_> {
             let (start, name) = (event.start, &names[event.name as usize]);
             let category = EventKind::NAMES[event.kind as usize];
             match event.kind {
-                EventKind::Blocked | EventKind::SystemCall | EventKind::Omitted => {
+                EventKind::Blocked | EventKind::SystemCall | EventKind::Ready | EventKind::Omitted => {
                     self.emit_at(start, category, name, json!({ "ph": "X", "dur": event.end - start.time }))?;
                 }
                 // A thread's slices must nest, which those of its locks need not.

@@ -10,7 +10,7 @@ enum { TELLERS = 3, CUSTOMERS = 9 };
 
 static pthread_mutex_t queue = PTHREAD_MUTEX_INITIALIZER, ledger = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t arrival = PTHREAD_COND_INITIALIZER, departure = PTHREAD_COND_INITIALIZER;
-static long waiting, served, rounds;
+static long present, waiting, served, rounds;
 static volatile long balance;
 
 static void count_notes(int notes) {
@@ -24,6 +24,7 @@ static void *serve(void *unused) {
   }
   for (int customer = 0; customer < CUSTOMERS / TELLERS; customer++) {
     pthread_mutex_lock(&queue);
+    if (customer == 0 && ++present == TELLERS) pthread_cond_signal(&departure);
     while (!waiting) pthread_cond_wait(&arrival, &queue);
     waiting--;
     pthread_mutex_unlock(&queue);
@@ -52,11 +53,12 @@ int main(int count, char **arguments) {
   long audited = 0;
   for (int arrived = TELLERS; arrived <= CUSTOMERS; arrived += TELLERS) {
     pthread_mutex_lock(&queue);
+    while (present < TELLERS) pthread_cond_wait(&departure, &queue);
     waiting += TELLERS;
     pthread_cond_broadcast(&arrival);
     pthread_mutex_unlock(&queue);
     count_notes(200);
-    audited = balance; // audits
+    while ((audited = balance) < 10 * arrived - 10) usleep(20); // audits
     pthread_mutex_lock(&queue);
     while (served < arrived) pthread_cond_wait(&departure, &queue);
     pthread_mutex_unlock(&queue);

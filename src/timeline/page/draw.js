@@ -110,11 +110,12 @@ class Painter {
       const left = Math.max(this.x(starts[index]), SIZE.gutter - 2);
       const width = Math.max(1, Math.min(this.x(ends[index]), this.width + 2) - left);
       const next = Math.max(index + 1, track.from(starts[index] + this.scale));
+      const isIdle = kind === "blocked" || kind === "ready";
       if (!view.hidden.has(kind)) {
         this.pen.globalAlpha = Math.min(1, 0.35 + (covered[next] - covered[index]) / this.scale);
         this.box(kind, left, y, width, height);
         this.pen.globalAlpha = 1;
-        this.label(run.names[events.at(row, 1)], left + 5, y + height / 2, width - 8, kind === "blocked" ? "faint" : "ink");
+        this.label(run.names[events.at(row, 1)], left + 5, y + height / 2, width - 8, isIdle ? "faint" : "ink");
         this.target(left - 1, y, left + width + 1, y + height, () => eventAt(row));
         if (view.selected?.index === row && !view.selected.isArrow) {
           this.pen.strokeStyle = colour("ink");
@@ -267,7 +268,7 @@ class Painter {
   }
 }
 
-/** For each pixel of the overview, the mean number of threads that are in no call. @param {number} width */
+/** For each pixel of the overview, the mean number of threads that run. @param {number} width */
 function activity(width) {
   const busy = new Float64Array(width);
   const scale = duration / width;

@@ -62,7 +62,10 @@ function lookAtFailure() {
   recent.sort((one, other) => other - one);
   // Loading the program takes most of a short run, and what matters begins with the second thread.
   const second = lanes[1]?.start < time ? lanes[1].start : 0;
-  const length = Math.max(time - Math.max(recent[EVENTS_AT_FIRST] ?? 0, second), 400);
+  // A race of the failing thread is the likeliest cause, so the view is close enough to show it.
+  const race = races.find(({ from, to }) => to.time <= time && [from.lane, to.lane].includes(failure?.lane ?? -1));
+  const around = race ? time - 3 * (time - race.from.time) : 0;
+  const length = Math.max(time - Math.max(recent[EVENTS_AT_FIRST] ?? 0, second, around, 0.75 * time), 400);
   look(time - 1.05 * length, 1.32 * length);
   const item = failures.find(({ from }) => from.lane === failure?.lane);
   if (item) reveal(item);

@@ -92,7 +92,7 @@ function arrowAt(index) {
   return { kind: run.arrowKinds[arrows.at(index, 0)], name: run.names[arrows.at(index, 1)], from, to, isArrow: true, index };
 }
 
-const CALL_KINDS = ["blocked", "system call", "omitted"];
+const CALL_KINDS = ["blocked", "system call", "ready", "omitted"];
 /** Locks that a thread holds beyond this many are not drawn. */
 const LOCK_ROWS = 8;
 /** In pixels. */

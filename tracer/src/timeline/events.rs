@@ -12,7 +12,7 @@ use super::arrows::{self, Act, Object};
 use super::axis::CALL_STEPS;
 use super::journal::{Step, Strand};
 use super::waits::{Waiting, is_futex_wait, is_futex_wake, waiting};
-use super::{Arrow, ArrowKind, Event, EventKind, Point, Timeline};
+use super::{Arrow, ArrowKind, Event, EventKind, Point, SiteId, Timeline};
 use crate::races::{Listener, process_of};
 use crate::report::signal_name;
 use crate::trace::{Outcome, Trace};
@@ -109,7 +109,11 @@ impl<'a> Builder<'a> {
                 let name = self.name("too many events to keep");
                 self.timeline.events.push(Event { kind: EventKind::Omitted, start, end, name });
             }
-            for step in &strand.steps {
+            for (index, step) in strand.steps.iter().enumerate() {
+                let before = &strand.steps[index.saturating_sub(1)];
+                if strand.whole_from.is_none_or(|clock| before.clock >= clock) {
+                    self.add_pause(&open, before, step, lane);
+                }
                 if let Some((other, index)) = step.after {
                     let from = strands[other as usize].steps[index as usize].point(other as usize);
                     self.add_link(from, step, lane);
@@ -134,6 +138,17 @@ impl<'a> Builder<'a> {
         self.timeline.arrows.sort_by_key(|arrow| arrow.to.time);
         self.timeline.events.sort_by_key(|event| (event.start.lane, event.start.time));
         self.timeline
+    }
+
+    /// Marks the time between two steps that the thread's instructions do not account for, unless a call will.
+    fn add_pause(&mut self, open: &Open, before: &Step, step: &Step, lane: usize) {
+        let end = step.time - (step.clock.0 - before.clock.0);
+        let wants_lock = open.library.last().is_some_and(|entered| entered.call.takes_lock());
+        if end - before.time > BRIEF && open.system.is_none() && !wants_lock {
+            let (start, name) = (before.point(lane), self.name("waits for its turn"));
+            let site = if start.site == SiteId::UNKNOWN { step.site } else { start.site };
+            self.timeline.events.push(Event { kind: EventKind::Ready, start: Point { site, ..start }, end, name });
+        }
     }
 
     fn add_link(&mut self, from: Point, step: &Step, lane: usize) {

@@ -63,11 +63,13 @@ pub struct Arrow {
     pub name: u32,
 }
 
-/// Spans of the first three kinds never overlap in a lane.
+/// Spans of the first four kinds never overlap in a lane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EventKind {
     Blocked,
     SystemCall,
+    /// In no call, but other threads were ordered before its next instructions.
+    Ready,
     /// The run has too many events, and those of this span are left out.
     Omitted,
     Lock,
@@ -80,8 +82,8 @@ pub enum EventKind {
 
 impl EventKind {
     /// In the order of the variants.
-    pub const NAMES: [&str; 9] =
-        ["blocked", "system call", "omitted", "lock", "stdout", "stderr", "signal", "checkpoint", "failure"];
+    pub const NAMES: [&str; 10] =
+        ["blocked", "system call", "ready", "omitted", "lock", "stdout", "stderr", "signal", "checkpoint", "failure"];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
