@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
-use ditto_tracer::{DebugOptions, Frontend, StartAt};
+use ditto_tracer::{DebugOptions, Frontend, Landmark, StartAt, ThreadId};
 
 use crate::error::Error;
 
@@ -13,6 +13,7 @@ Examples:
   ditto debug
   ditto debug ci.dt -- -ex continue -ex backtrace
   ditto debug --pid 4711 make.dt
+  ditto debug --at 3:5200
   ditto debug --listen 2345
 
 In gdb:
@@ -34,6 +35,10 @@ pub struct Arguments {
     #[arg(long, value_name = "N|last", value_parser = crate::replay::checkpoint)]
     from: Option<StartAt>,
 
+    /// Start where this thread has run this many instructions, as `ditto races` suggests
+    #[arg(long, value_name = "THREAD:POSITION", value_parser = landmark, conflicts_with = "pid")]
+    at: Option<Landmark>,
+
     /// Serve an IDE on this port of 127.0.0.1 instead of starting gdb; 0 picks a free one
     #[arg(long, value_name = "PORT", conflicts_with_all = ["gdb", "gdb_arguments"])]
     listen: Option<u16>,
@@ -51,8 +56,15 @@ pub struct Arguments {
     gdb_arguments: Vec<OsString>,
 }
 
+fn landmark(text: &str) -> Result<Landmark, &'static str> {
+    let parse = |(thread, position): (&str, &str)| {
+        Some(Landmark { thread: ThreadId(thread.parse().ok()?), position: position.parse().ok()? })
+    };
+    text.split_once(':').and_then(parse).ok_or("expected two whole numbers, such as 3:5200")
+}
+
 pub fn run(arguments: Arguments) -> Result<u8, Error> {
-    let Arguments { pid, from, listen, gdb, trace, gdb_arguments } = arguments;
+    let Arguments { pid, from, at, listen, gdb, trace, gdb_arguments } = arguments;
     let frontend = listen.map_or(Frontend::Gdb { program: gdb, arguments: gdb_arguments }, Frontend::Port);
-    Ok(ditto_tracer::debug(&trace, &DebugOptions { pid, from: from.unwrap_or_default(), frontend })?)
+    Ok(ditto_tracer::debug(&trace, &DebugOptions { pid, from: from.unwrap_or_default(), at, frontend })?)
 }

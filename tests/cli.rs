@@ -109,6 +109,18 @@ fn every_help_shows_examples() {
 }
 
 #[test]
+fn a_missing_processor_feature_is_named() {
+    let folder = with_trace(&[b"test"], Outcome::Exited(0));
+    let path = folder.path().join("trace.dt");
+    let mut writer = TraceWriter::create(&path, Trace::open(&path).unwrap().header()).unwrap();
+    writer.features(vec!["sse2".into(), "avx1024".into()]);
+    writer.finish(Outcome::Exited(0)).unwrap();
+    for subcommand in ["replay", "debug", "races"] {
+        assert_fails(&ditto(&folder, &[subcommand]), 125, &["trace.dt needs a processor with avx1024, which"]);
+    }
+}
+
+#[test]
 fn bad_files_are_named_with_their_cause() {
     let folder = with_trace(&[b"test"], Outcome::Exited(0));
     let mut damaged = fs::read(folder.path().join("trace.dt")).unwrap();

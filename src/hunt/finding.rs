@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ditto_tracer::report::{Report, Style};
 use ditto_tracer::trace::{Destination, Outcome, Trace};
@@ -27,6 +27,9 @@ const LINES_SHOWN: usize = 20;
 const LINE_LENGTH: usize = 400;
 /// Room for that, and for the report that a replay ends with.
 const BYTES_KEPT: usize = 1 << 20;
+/// The search for races gets this long, plus this many times the run. A report that never comes helps nobody in CI.
+const RACE_PATIENCE: Duration = Duration::from_secs(30);
+const RACE_SLOWDOWN: u32 = 10;
 
 /// Copies a trace out of the scratch folder. If that fails it is saved elsewhere, and the result says where.
 pub fn deliver(scratch: &Path, wanted: &Path) -> Result<PathBuf, Error> {
@@ -69,12 +72,13 @@ impl Finding {
         let length = replayed.output.strip_suffix(announcement.as_bytes()).map_or(replayed.output.len(), <[u8]>::len);
         replayed.output.truncate(length);
         let doubt = replayed.doubt(outcome);
+        let race = if doubt.is_none() { self.first_race(signals, &mut replayed.interruption) } else { None };
 
         let text = |style: Style, output: &[u8]| {
             let mut text = format!("{}\n", self.headline());
             text += &last_lines(output);
             text += &format!("ditto: {}", report.text(style));
-            // The first data race of the run belongs here, as one more `ditto:` message.
+            text += race.as_deref().unwrap_or_default();
             text += &match &doubt {
                 None => format!("ditto: kept as {path}, whose replay failed in the same way\n"),
                 Some(doubt) => format!("ditto: kept as {path}, but {doubt}\n"),
@@ -98,6 +102,24 @@ impl Finding {
             plain_text: text(Style::Plain, &replayed.output),
             status: replayed.interruption.map_or(status, |signal| 128 + signal as u8),
         })
+    }
+
+    /// A message about the race closest to the failure, if there is one. The hunt stands without it.
+    fn first_race(&self, signals: &Signals, interruption: &mut Option<Signal>) -> Option<String> {
+        let hint = format!("ditto races {}", output::quote(&self.trace));
+        let limit = RACE_PATIENCE + RACE_SLOWDOWN * self.failure.run.duration;
+        let command = self.trace.is_file().then(|| own_command("races", &self.trace))?;
+        let ran = run_own(command, signals, limit, Keep::Start).ok()?;
+        *interruption = ran.interruption;
+        let report = String::from_utf8_lossy(&ran.output);
+        match (ran.status.code(), report.split_once("\n\n")) {
+            (Some(0), _) => Some("ditto: the run has no data race\n".into()),
+            (Some(1), Some((first, _))) => {
+                let first: String = first.lines().map(|line| format!("  {line}\n")).collect();
+                Some(format!("ditto: the data race closest to the failure; `{hint}` lists all:\n{first}"))
+            }
+            _ => Some(format!("ditto: the search for data races did not finish; try `{hint}`\n")),
+        }
     }
 
     fn headline(&self) -> String {
@@ -144,39 +166,54 @@ fn ends_as(status: ExitStatus, outcome: Outcome) -> bool {
 }
 
 /// The very command that the user will type, so that its success says something.
-fn replay_command(trace: &Path) -> Command {
+fn own_command(subcommand: &str, trace: &Path) -> Command {
     let mut command = Command::new("/proc/self/exe");
-    command.arg("replay").arg(trace).stdin(Stdio::null());
+    command.args([subcommand, "--"]).arg(trace).stdin(Stdio::null());
     command
 }
 
-fn replay(trace: &Path, signals: &Signals) -> Result<Replayed, Error> {
-    let attempt = || {
-        let (mut reader, writer) = io::pipe()?;
-        let mut child = replay_command(trace).stderr(writer.try_clone()?).stdout(writer).spawn()?;
-        let (mut output, mut buffer) = (Vec::new(), vec![0; 1 << 16]);
-        let interruption = loop {
-            match signals.wait(&[reader.as_fd()], Duration::MAX) {
-                Ok(ready) if ready.is_empty() => {}
-                Ok(_) => match reader.read(&mut buffer)? {
-                    0 => break None,
-                    length => output.extend(&buffer[..length]),
-                },
-                Err(signal) => break child.kill().map(|()| Some(signal))?,
-            }
-            if output.len() > 2 * BYTES_KEPT {
-                output.drain(..BYTES_KEPT);
-            }
-        };
-        io::Result::Ok(Replayed { status: child.wait()?, output, interruption })
+/// Which part of a long output matters.
+#[derive(Clone, Copy)]
+enum Keep {
+    Start,
+    End,
+}
+
+/// Runs `command` until it ends, or kills it at a signal or after `limit`.
+fn run_own(mut command: Command, signals: &Signals, limit: Duration, keep: Keep) -> io::Result<Replayed> {
+    let (mut reader, writer) = io::pipe()?;
+    let mut child = command.stderr(writer.try_clone()?).stdout(writer).spawn()?;
+    // It holds the pipe open.
+    drop(command);
+    let (mut output, mut buffer, start) = (Vec::new(), vec![0; 1 << 16], Instant::now());
+    let interruption = loop {
+        match signals.wait(&[reader.as_fd()], limit.saturating_sub(start.elapsed())) {
+            Ok(_) if start.elapsed() >= limit => break child.kill().map(|()| None)?,
+            Ok(ready) if ready.is_empty() => {}
+            Ok(_) => match reader.read(&mut buffer)? {
+                0 => break None,
+                length => output.extend(&buffer[..length]),
+            },
+            Err(signal) => break child.kill().map(|()| Some(signal))?,
+        }
+        match keep {
+            Keep::Start => output.truncate(BYTES_KEPT),
+            Keep::End if output.len() > 2 * BYTES_KEPT => _ = output.drain(..BYTES_KEPT),
+            Keep::End => {}
+        }
     };
-    attempt().map_err(Error::attempting("replay the failing run"))
+    Ok(Replayed { status: child.wait()?, output, interruption })
+}
+
+fn replay(trace: &Path, signals: &Signals) -> Result<Replayed, Error> {
+    run_own(own_command("replay", trace), signals, Duration::MAX, Keep::End)
+        .map_err(Error::attempting("replay the failing run"))
 }
 
 /// Replays a run onto ditto's own streams.
 pub fn pass_output_on(trace: &Path, outcome: Outcome, signals: &Signals) -> Result<(), Error> {
     let attempt = || {
-        let mut child = replay_command(trace).spawn()?;
+        let mut child = own_command("replay", trace).spawn()?;
         while child.try_wait()?.is_none() {
             if signals.wait(&[], Duration::from_millis(5)).is_err() {
                 child.kill()?;

@@ -8,7 +8,9 @@ use anyhow::{Context, Result, ensure};
 use regex::Regex;
 use serde_json::Value;
 
-use crate::harness::{Build, Recording, command, ditto, run};
+use crate::harness::{Build, Program, Recording, command, ditto, run};
+
+const SANITIZER_ATTEMPTS: usize = 5;
 
 /// The one or two lines of a race.
 type Lines = BTreeSet<u64>;
@@ -59,6 +61,11 @@ impl Case {
     pub fn check_sanitizer(&self) -> Result<()> {
         // Unless told not to, GCC expands calls to `memcpy` and its kin after it has instrumented the code.
         let program = self.build.clone().with_flags("-O1 -fsanitize=thread -fno-builtin -Wno-tsan").run()?;
+        // The sanitizer itself misses a race now and then, when both accesses update its shadow at once.
+        (1..SANITIZER_ATTEMPTS).fold(self.run_sanitized(&program), |last, _| last.or_else(|_| self.run_sanitized(&program)))
+    }
+
+    fn run_sanitized(&self, program: &Program) -> Result<()> {
         let outcome = run(command(program.path()).env("TSAN_OPTIONS", "exitcode=0 atexit_sleep_ms=0"), b"")?;
         let outcome = outcome.require_status("the sanitized program", 0)?;
         let name = regex::escape(&self.build.source.file_name().unwrap_or_default().to_string_lossy());

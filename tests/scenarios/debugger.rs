@@ -29,6 +29,7 @@ pub fn trials() -> Vec<Trial> {
         scenario(every_kind_of_access_is_watched, &["gdb"]),
         scenario(signals_stop_the_replay, &["gdb"]),
         scenario(the_process_that_failed_is_opened, &["gdb"]),
+        scenario(a_race_is_opened_on_its_accesses, &["gdb"]),
         scenario(a_trace_without_its_start_is_opened, &["gdb"]),
         scenario(a_truncated_trace_goes_as_far_as_it_can, &["gdb"]),
         scenario(a_port_serves_gdb_and_takes_interrupts, &["gdb"]),
@@ -228,6 +229,21 @@ fn the_process_that_failed_is_opened() -> Result<()> {
     let script = r#""$0" fail; status=$?; "$0" lines; exit $status"#;
     let launched = Recording::make(b"", |record| record.args(["sh", "-c", script]).arg(program.path()))?;
     require(&debug(&launched, "continue; backtrace")?, &[r"opening process \d+ \(debugged\)", "status 3"])
+}
+
+fn a_race_is_opened_on_its_accesses() -> Result<()> {
+    let program = Build::of("programs/racy_shop.c").run()?;
+    // The shell ends well and last, so only the thread says which process is meant.
+    let recording = Recording::make(b"", |record| record.args(["sh", "-c", r#""$0"; /bin/true"#]).arg(program.path()))?;
+    let races = run(command(ditto_path()).arg("races").arg(recording.trace()), b"")?.text();
+    let places = all(&races, r"--at (\d+:\d+)")?;
+    ensure!(places.len() == 4, "{races}");
+    for (place, line) in places.into_iter().zip([11, 23, 9, 9]) {
+        let text = debug_with(&recording, &["--at", place], "frame; continue")?;
+        require(&text, &[&format!(r"^#0 .*racy_shop.c:{line}$"), "SIGABRT"])?;
+    }
+    require(&debug_with(&recording, &["--at", "999:1"], "")?, &["has no thread 999"])?;
+    require(&debug_with(&recording, &["--at", "1:99999999999"], "")?, &["runs no instruction at position"])
 }
 
 fn a_trace_without_its_start_is_opened() -> Result<()> {

@@ -73,6 +73,7 @@ fn sample_is_found_reported_and_replayed() -> Result<()> {
         "the test is flaky",
         r"(?s)last output:.*comes in.*Assertion `stock > 0' failed",
         r"(?s)SIGABRT.*take_one at .*flaky_test\.c:21",
+        r"the run has no data race|data race closest to the failure",
         r"ditto replay trace\.dt\n +ditto debug trace\.dt",
     ] {
         hunt.outcome.require_message(pattern)?;

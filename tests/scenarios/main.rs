@@ -13,6 +13,7 @@ mod interruptions;
 mod real_programs;
 mod refusals;
 mod relaxed;
+mod releases;
 mod reports;
 mod sketches;
 mod streams;
@@ -38,6 +39,7 @@ fn main() -> ExitCode {
         real_programs::trials(),
         refusals::trials(),
         relaxed::trials(),
+        releases::trials(),
         reports::trials(),
         sketches::trials(),
         streams::trials(),

@@ -15,7 +15,8 @@ pub mod sketch;
 pub mod symbols;
 pub mod trace;
 
-pub use debug::{DebugOptions, Frontend, debug};
+pub use debug::{DebugOptions, Frontend, Landmark, debug};
+pub use ditto_format::ThreadId;
 pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
 pub use record::{HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};

@@ -158,6 +158,9 @@ impl Debugger {
         let (thread, stride) = (&self.threads[self.current], self.goal.stride);
         let pc = thread.machine.registers.pc;
         let strides = stride.thread == thread.id;
+        if self.instructions_to_landmark() == 0 {
+            return Some(Stop::Stepped);
+        }
         if thread.repeating.is_some() || strides && (thread.machine.position, pc) == (stride.position, stride.pc) {
             return None;
         }
@@ -170,12 +173,19 @@ impl Debugger {
         self.take_hit().map(Stop::Hit)
     }
 
+    #[inline]
+    fn instructions_to_landmark(&self) -> u64 {
+        let (thread, landmark) = (self.thread(), self.goal.landmark);
+        if landmark.thread == thread.id { landmark.position.saturating_sub(thread.machine.position) } else { u64::MAX }
+    }
+
     /// Lets the current thread run at most `instructions`, unless it is to stop before the first.
     #[inline]
     fn dispatch(&mut self, instructions: u64) -> Option<Stop> {
         let stop = self.stop_before_instruction().or(self.seat.is_asked_to_pause().then_some(Stop::Paused));
         let thread = self.thread();
         let strides = self.goal.stride.thread == thread.id && thread.repeating.is_none();
+        let instructions = instructions.min(self.instructions_to_landmark());
         self.limit = self.counted + if strides { 1 } else { instructions.min(self.goal.until - self.now) };
         self.core.stop_at(self.limit);
         stop

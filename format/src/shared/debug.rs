@@ -49,10 +49,19 @@ pub struct Stride {
     pub range: Span,
 }
 
+/// Ends a run when `thread` has retired `position` instructions and is about to run the next.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Landmark {
+    /// Zero for none.
+    pub thread: ThreadId,
+    pub position: u64,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Purpose {
-    /// To get to `Goal::until`. Nothing else stops the run.
+    /// To get to `Goal::until` or `Goal::landmark`. Nothing else stops the run.
     #[default]
     Travel,
     /// To stop at the first hit.
@@ -75,6 +84,7 @@ pub struct Goal {
     /// The one thread whose hits count, or zero for all.
     pub only: ThreadId,
     pub stride: Stride,
+    pub landmark: Landmark,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,7 +112,7 @@ pub enum Stop {
     Arrived,
     /// `Desk::pause` was set.
     Paused,
-    /// The stride is over.
+    /// The stride is over, or the landmark is reached.
     Stepped,
     /// The process stands before a breakpoint, and after any other cause. A search has got to `Goal::until`.
     Hit(Hit),

@@ -13,14 +13,11 @@ const LISTED: usize = 12;
 
 /// The first thread of a program or of a process in `cut`, and then that of each fork on the way to the chosen process.
 pub fn choose(trace: &Trace, cut: &Cut, wish: Option<u32>) -> Result<Vec<ThreadId>, Error> {
-    let is_replayed = |start: &&ThreadStart| {
-        start.thread > cut.last_thread || cut.threads().any(|state| state.thread == start.thread)
-    };
     // The newest thread of a process belongs to the last program that it ran.
     let processes: Processes = trace
         .threads()
         .map(|thread| &thread.start)
-        .filter(is_replayed)
+        .filter(|start| is_replayed(cut, start.thread))
         .map(|start| (pid_of_process(trace, start), start))
         .collect();
     let pid = wish.or_else(|| failed_process(trace, &processes)).ok_or_else(|| lacks(trace, "a process"))?;
@@ -32,8 +29,26 @@ pub fn choose(trace: &Trace, cut: &Cut, wish: Option<u32>) -> Result<Vec<ThreadI
         let (chosen, all) = (describe(trace, newest), list(trace, &processes));
         crate::say(format_args!("opening process {chosen}; --pid picks among {all}"));
     }
+    lineage(trace, cut, newest)
+}
+
+/// The same for the program that `thread` belongs to.
+pub fn of_thread(trace: &Trace, cut: &Cut, thread: ThreadId) -> Result<Vec<ThreadId>, Error> {
+    let path = trace.path().display();
+    match trace.thread(thread) {
+        Some(known) if is_replayed(cut, thread) => lineage(trace, cut, &known.start),
+        Some(_) => Err(Error::Debugger(format!("thread {thread} of {path} has ended before the replay starts"))),
+        None => Err(Error::Debugger(format!("{path} has no thread {thread}; `ditto info` lists them"))),
+    }
+}
+
+fn is_replayed(cut: &Cut, thread: ThreadId) -> bool {
+    thread > cut.last_thread || cut.threads().any(|state| state.thread == thread)
+}
+
+fn lineage(trace: &Trace, cut: &Cut, last: &ThreadStart) -> Result<Vec<ThreadId>, Error> {
     let mut lineage = Vec::new();
-    for start in ancestry(trace, newest) {
+    for start in ancestry(trace, last) {
         let holds_it = |process: &&ProcessState| process.threads.iter().any(|state| state.thread == start.thread);
         let resumed = cut.processes.iter().find(holds_it).map(|process| process.threads[0].thread);
         match (resumed, start.origin) {
@@ -44,7 +59,7 @@ pub fn choose(trace: &Trace, cut: &Cut, wish: Option<u32>) -> Result<Vec<ThreadI
             }
         }
     }
-    Err(lacks(trace, &format!("the start of process {pid}")))
+    Err(lacks(trace, &format!("the start of process {}", pid_of_process(trace, last))))
 }
 
 /// The newest thread of each, by pid.

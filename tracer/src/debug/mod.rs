@@ -25,6 +25,7 @@ use crate::process::segment::Segment;
 use crate::replay::files::Files;
 use crate::replay::{StartAt, check_replayable};
 use crate::trace::Trace;
+pub use ditto_format::shared::debug::Landmark;
 use logs::Logs;
 use navigator::Navigator;
 use pool::Pool;
@@ -44,6 +45,8 @@ pub struct DebugOptions {
     /// As recorded. Without it, the process that failed.
     pub pid: Option<u32>,
     pub from: StartAt,
+    /// Where gdb starts. The thread's process is opened.
+    pub at: Option<Landmark>,
     pub frontend: Frontend,
 }
 
@@ -56,7 +59,10 @@ pub fn debug(path: &Path, options: &DebugOptions) -> Result<u8, Error> {
     if number > 0 {
         crate::say(format_args!("the replay starts at checkpoint {number}"));
     }
-    let lineage = choice::choose(&trace, &cut, options.pid)?;
+    let lineage = match options.at {
+        Some(landmark) => choice::of_thread(&trace, &cut, landmark.thread)?,
+        None => choice::choose(&trace, &cut, options.pid)?,
+    };
     let resumed = cut.processes.drain(..).find(|process| process.threads[0].thread == lineage[0]);
     let logs = Logs::new(trace, resumed.unwrap_or_default());
     let files = Files::new()?;
@@ -64,6 +70,7 @@ pub fn debug(path: &Path, options: &DebugOptions) -> Result<u8, Error> {
     let segment = Segment::new(settings)?;
     segment.checkpoints.last_thread.store(cut.last_thread.0, SeqCst);
     segment.checkpoints.first_output.store(cut.first_output, SeqCst);
-    let navigator = Navigator::start(Pool::new(&segment, logs, files), &lineage)?;
+    let mut navigator = Navigator::start(Pool::new(&segment, logs, files), &lineage)?;
+    options.at.map(|landmark| navigator.seek(landmark)).transpose()?;
     gdb::serve(Session::new(navigator), &options.frontend)
 }

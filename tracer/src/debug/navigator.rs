@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use ditto_format::ThreadId;
-use ditto_format::shared::debug::{Goal, Hit, Moment, NEVER, Order, Purpose, Reply, Stop, Watch};
+use ditto_format::shared::debug::{Goal, Hit, Landmark, Moment, NEVER, Order, Purpose, Reply, Stop, Watch};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::logs::lacks;
@@ -173,6 +173,18 @@ impl<'a> Navigator<'a> {
             }
         }
         if self.here.moment == moment { Ok(Stop::Arrived) } else { self.run(travel(moment), &Triggers::default()) }
+    }
+
+    /// Moves the present forwards to `landmark`.
+    pub fn seek(&mut self, landmark: Landmark) -> Result<(), Error> {
+        let goal = Goal { purpose: Purpose::Travel, until: NEVER, landmark, ..Goal::default() };
+        let Landmark { thread, position } = landmark;
+        Err(Error::Debugger(match self.run(goal, &Triggers::default())? {
+            Stop::Stepped => return Ok(()),
+            Stop::Stuck(reason) => String::from_utf8_lossy(reason.bytes()).into(),
+            Stop::Paused => format!("interrupted on the way to thread {thread}"),
+            _ => format!("thread {thread} runs no instruction at position {position} in this trace"),
+        }))
     }
 
     /// The last hit before `end`, back to `start`, which is 0 or the present. The present stays as it is.
