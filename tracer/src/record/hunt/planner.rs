@@ -142,7 +142,7 @@ impl Planner {
         };
         match self.runs {
             0 => Strategy::Parallel,
-            ..=LEARNING_RUNS => Strategy::Sampling,
+            1..=LEARNING_RUNS => Strategy::Sampling,
             _ => weighted(random, PORTFOLIO.into_iter().map(share)).unwrap_or_default(),
         }
     }
