@@ -16,7 +16,11 @@ pub enum Error {
     #[error(transparent)]
     Tracer(#[from] ditto_tracer::Error),
     #[error(transparent)]
+    Resolve(#[from] ditto_tracer::ResolveError),
+    #[error(transparent)]
     Trace(#[from] ReadError),
+    #[error(transparent)]
+    Suppressions(#[from] ditto_tracer::races::SuppressionsError),
     #[error("cannot write to standard output: {0}")]
     Output(io::Error),
     #[error("cannot write the manuals to {folder}: {source}")]
@@ -54,6 +58,7 @@ impl Error {
     pub fn exit_status(&self) -> u8 {
         match self {
             Self::Tracer(error) => error.exit_status(),
+            Self::Resolve(error) => error.exit_status(),
             Self::Hunt { status, .. } => *status,
             _ => CANNOT_GO_ON,
         }

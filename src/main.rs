@@ -3,6 +3,7 @@
 // Rust's own start-up code would ignore SIGPIPE and reopen closed streams, and the program would inherit both.
 #![cfg_attr(not(test), no_main)]
 
+mod debug;
 mod destination;
 mod doctor;
 #[cfg_attr(test, allow(dead_code))]
@@ -12,8 +13,10 @@ mod hunt;
 mod info;
 mod manuals;
 mod output;
+mod races;
 mod record;
 mod replay;
+mod reproduce;
 mod settings;
 
 use std::ffi::OsString;
@@ -51,8 +54,11 @@ struct Arguments {
 enum Command {
     Record(record::Arguments),
     Replay(replay::Arguments),
+    Debug(debug::Arguments),
     Info(info::Arguments),
     Hunt(hunt::Arguments),
+    Races(races::Arguments),
+    Reproduce(reproduce::Arguments),
     Doctor(doctor::Arguments),
     #[command(hide = true)]
     Manuals(manuals::Arguments),
@@ -68,8 +74,11 @@ fn run(words: Vec<OsString>) -> Result<u8, Error> {
     match arguments.command {
         Command::Record(arguments) => record::run(arguments),
         Command::Replay(arguments) => replay::run(&arguments),
+        Command::Debug(arguments) => debug::run(arguments),
         Command::Info(arguments) => info::run(&arguments),
         Command::Hunt(arguments) => hunt::run(arguments),
+        Command::Races(arguments) => races::run(&arguments),
+        Command::Reproduce(arguments) => reproduce::run(&arguments),
         Command::Doctor(_) => doctor::run(),
         Command::Manuals(arguments) => manuals::run(&arguments),
     }

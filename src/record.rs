@@ -16,6 +16,8 @@ Examples:
   ditto record ./flaky_test --verbose
   ditto record -o check.dt make check
   ditto record --keep failure --timeout 5m -- ctest -j2
+  ditto record --checkpoint-every 10s --keep-last 3 ./server
+  ditto record --order sync -o sketch.dt ./server
   ditto record --chaos --keep failure -o traces/ ./flaky_test
 
 A trace holds the program's memory and input, secrets included, so only its
@@ -49,7 +51,17 @@ pub struct Arguments {
     #[arg(long, value_name = "WHEN", default_value = "always")]
     keep: Keep,
 
-    /// Run one thread at a time, under a random schedule such as `hunt` tries
+    /// Take a checkpoint that replay can start at after each DURATION of running
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    checkpoint_every: Option<Duration>,
+
+    /// Keep only the last N checkpoints and the log since then, so that the trace stays bounded
+    ///
+    /// Without --checkpoint-every, a checkpoint is taken whenever the log has grown to 90% of the last one's size.
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    keep_last: Option<u32>,
+
+    /// Run one thread at a time, under a random schedule such as `hunt` tries; in a sketch, delay threads at random
     #[arg(long)]
     chaos: bool,
 
@@ -75,7 +87,7 @@ enum Keep {
 }
 
 pub fn run(arguments: Arguments) -> Result<u8, Error> {
-    let Arguments { output, order, granularity, cores, timeout, keep, chaos, seed, cpu, command } = arguments;
+    let Arguments { output, order, granularity, cores, timeout, keep, checkpoint_every, keep_last, chaos, seed, cpu, command } = arguments;
     let names_trace = destination::is_folder(&output);
     let output = destination::resolve(&output, &command, "dt")?;
     let chaos = seed.or_else(|| {
@@ -92,6 +104,8 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
         cores,
         timeout,
         keep_only_failure,
+        checkpoint_every,
+        keep_last: keep_last.map(|count| count as usize),
         chaos,
         ..Default::default()
     };

@@ -8,12 +8,14 @@
 extern crate alloc;
 
 mod cache;
+mod debug;
 mod emulate;
 pub mod host;
 mod log_writer;
 mod machine;
 mod mappings;
 mod order;
+mod races;
 mod random;
 mod record;
 mod replay;
@@ -41,6 +43,9 @@ pub fn start(record: usize) -> ! {
     }
     vectors::initialise();
     let inbox = host::thread::adopt_first();
+    if settings.debugging {
+        debug::start(inbox);
+    }
     if settings.replaying { replay::start(line, inbox) } else { record::start(line, inbox, mask) }
 }
 

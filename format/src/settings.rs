@@ -11,6 +11,10 @@ pub enum Order {
     Owner,
     /// Every access takes the location's lock and follows the accesses it conflicts with.
     Access,
+    /// The shim alone logs synchronisation, time and random values. Memory accesses are not ordered.
+    Sync,
+    /// Loads and stores log their values and write versions without a lock, and are put in order afterwards.
+    Relaxed,
 }
 
 /// How much memory counts as one location.

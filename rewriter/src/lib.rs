@@ -26,18 +26,25 @@ mod hot_path;
 mod liveness;
 mod operand;
 mod output;
+mod partial;
+mod probes;
 mod profile;
 mod select;
+pub mod staging;
 mod step;
 mod values;
 
 use alloc::vec::Vec;
+use core::num::NonZeroU32;
 
 pub use checks::Precision;
 pub use iced_x86::{CpuidFeature, Mnemonic};
 pub use operand::{Indexing, Operand};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
+pub use partial::PartialStore;
+pub use probes::{MAX_SAMPLES, Probe, Sample};
 pub use profile::{Profile, Tier};
+pub use staging::{Leak, Route};
 
 /// The most instructions in a fragment. Fast code only starts with this many to go before `Context::stop_at`.
 pub const MAX_STEPS: u64 = 120;
@@ -107,6 +114,36 @@ pub trait Program {
 
     /// What a `nop [rax + displacement]` is to do, if it is a marker that matters. Flags are dead at a marker.
     fn marker(&mut self, displacement: u32) -> Option<Marking>;
+
+    /// Whether to ask about hooks and probes at all. The tier must then be `Tier::Plain`.
+    fn is_probed(&self) -> bool {
+        false
+    }
+
+    /// The number for an `ExitKind::Hook`, if the engine wants one before the instruction at `pc`.
+    fn hook(&mut self, _pc: u64) -> Option<u16> {
+        None
+    }
+
+    /// The tag for the samples of a probe, if the instruction at `pc` is to have it.
+    fn probe(&mut self, _pc: u64, _probe: Probe) -> Option<NonZeroU32> {
+        None
+    }
+
+    /// Whether code leaves with `ExitKind::Stop` each time it comes to `pc`, as for a debugger's breakpoint.
+    fn stops_at(&mut self, _pc: u64) -> bool {
+        false
+    }
+
+    /// Whether flags and registers must keep even the values that the program never looks at again.
+    fn keeps_dead_values(&mut self) -> bool {
+        false
+    }
+
+    /// Whether code with `Options::checks` is staged instead of checked.
+    fn stages_operands(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -150,20 +187,27 @@ impl Rewriter {
         placement: Placement,
         chain: Option<u64>,
     ) -> &Output {
-        let tier =
-            if options.style == Style::Fast && !program.fetch(pc).volatile { program.tier(pc) } else { Tier::Plain };
+        let staged = options.checks && program.stages_operands();
+        let options = if staged { Options { style: Style::Exact, ..options } } else { options };
+        let tier = if options.style == Style::Fast && !program.fetch(pc).volatile && !program.stops_at(pc) {
+            program.tier(pc)
+        } else {
+            Tier::Plain
+        };
         match tier {
             Tier::Hot(profile) => hot_path::select(&mut self.decoder, program, profile, (pc, options), &mut self.steps),
             _ => select::select(&mut self.decoder, program, pc, options, &mut self.steps),
         }
-        let style = if self.steps[0].volatile { Style::Exact } else { options.style };
+        let style = if self.steps[0].volatile || self.steps[0].stops { Style::Exact } else { options.style };
         let options = Options { style, ..options };
         liveness::analyse(program, &mut self.steps);
         // A stop shows every register. Exact code can stop before any step, and fast code turns to it before the first.
         let stoppable = if style == Style::Exact { self.steps.len() } else { 1 };
         self.steps[..stoppable].iter_mut().for_each(|step| step.dead = 0);
         self.checks.clear();
-        if options.checks {
+        if staged {
+            staging::redirect(program, &mut self.steps);
+        } else if options.checks {
             checks::plan(program, &self.steps, options, &mut self.values, &mut self.checks);
         }
         self.output.reset(placement);

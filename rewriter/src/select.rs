@@ -23,13 +23,20 @@ pub fn select(
     while steps.len() < MAX_PLAIN_STEPS {
         let mut step = decoder.step(program, pc);
         step.resolve_constant_target(program);
+        if program.is_probed() {
+            step.hook = program.hook(pc);
+            if step.hook.is_some() && !steps.is_empty() {
+                return;
+            }
+            crate::probes::plan(program, &mut step);
+        }
         let first = steps.first().unwrap_or(&step);
         let joins =
             program.admits(step.instruction.cpuid_features(), steps.is_empty()) && step.volatile == first.volatile;
-        if !joins && !steps.is_empty() {
+        if (!joins || step.stops) && !steps.is_empty() {
             return;
         }
-        let fast = options.style == Style::Fast && !first.volatile;
+        let fast = options.style == Style::Fast && !first.volatile && !first.stops;
         steps.push(step);
         pc = match step.action {
             _ if fast && options.checks && step.defies_inline_check() => return,
@@ -47,7 +54,7 @@ pub fn select(
 }
 
 /// Whether the code at `pc` just jumps through a pointer, as the procedure linkage table does.
-fn is_import_stub(program: &mut impl Program, pc: u64) -> bool {
+pub fn is_import_stub(program: &mut impl Program, pc: u64) -> bool {
     let mut decode = |pc| step::decode(&program.fetch(pc), pc).unwrap_or_default();
     let first = decode(pc);
     let jump = if first.mnemonic() == Mnemonic::Endbr64 { decode(first.next_ip()) } else { first };

@@ -23,6 +23,8 @@ pub enum Mode {
     Native,
     /// Recorded with these options on top of the case's own, and replayed.
     Recorded(Vec<String>),
+    /// Recorded with these options, which ask for checkpoints, and replayed from at most so many of those.
+    Checkpointed { name: &'static str, options: &'static [&'static str], most: usize },
 }
 
 pub struct Case {
@@ -49,6 +51,7 @@ impl Case {
                 let words: Vec<_> = options.iter().map(|option| option.trim_start_matches('-')).collect();
                 format!("{}:{}", self.name, words.join("-"))
             }
+            Mode::Checkpointed { name, .. } => format!("{}:{name}", self.name),
             _ => self.name.clone(),
         }
     }
@@ -56,7 +59,12 @@ impl Case {
     pub fn can_run(&self, mode: &Mode) -> bool {
         has_tool(self.directives.build.compiler())
             && self.directives.needs.iter().all(|feature| has_cpu_feature(feature))
+            && (!matches!(mode, Mode::Recorded(options) if self.is_relaxed(options)) || has_tool("z3"))
             && !(self.directives.only_recorded && matches!(mode, Mode::Native))
+    }
+
+    fn is_relaxed(&self, options: &[String]) -> bool {
+        self.directives.record_options.iter().chain(options).any(|word| word == "relaxed")
     }
 
     pub fn check(&self, mode: &Mode, rounds: u32) -> Result<()> {
@@ -73,6 +81,7 @@ impl Case {
             let outcome = match mode {
                 Mode::Native => self.run_natively(program)?,
                 Mode::Recorded(options) => self.round_trip(program, options)?,
+                Mode::Checkpointed { options, most, .. } => return self.through_checkpoints(program, options, *most),
             };
             if let Some(native) = &native {
                 ensure!(outcome.stdout == native.stdout, "the output differs\n=== native: {native}=== now: {outcome}");
@@ -109,10 +118,23 @@ impl Case {
         })?;
         let former_folder = program.folder().to_owned();
         drop(program);
-        match self.require_faithful(&recording, &former_folder) {
+        let resolved = if self.is_relaxed(options) { recording.resolve().map(drop) } else { Ok(()) };
+        match resolved.and_then(|()| self.require_faithful(&recording, &former_folder)) {
             Ok(()) => Ok(recording.outcome),
             Err(error) => bail!("{error:#}\nthe trace is kept as {}", recording.keep().display()),
         }
+    }
+
+    fn through_checkpoints(&self, program: &Program, options: &[&str], most: usize) -> Result<()> {
+        let program = program.duplicate()?;
+        let recording = Recording::make(INPUT, |record| {
+            record.args(&self.directives.record_options).args(options).arg("--").arg(program.path());
+            self.in_surroundings(record, &program)
+        })?;
+        drop(program);
+        self.require_expected("record", &recording.outcome)
+            .and_then(|()| recording.require_replays_from_checkpoints(most))
+            .map_err(|error| anyhow!("{error:#}\nthe trace is kept as {}", recording.keep().display()))
     }
 
     fn in_surroundings<'a>(&self, command: &'a mut Command, program: &Program) -> &'a mut Command {

@@ -1,7 +1,9 @@
 //! End-to-end tests that are more than one program: they act on a recording while it runs, or change its surroundings.
 
+mod checkpoints;
 mod ci;
 mod damage;
+mod debugger;
 mod divergence;
 #[path = "../harness/mod.rs"]
 pub mod harness;
@@ -10,7 +12,9 @@ mod info;
 mod interruptions;
 mod real_programs;
 mod refusals;
+mod relaxed;
 mod reports;
+mod sketches;
 mod streams;
 mod surroundings;
 mod terminal;
@@ -23,15 +27,19 @@ use libtest_mimic::{Arguments, Trial};
 
 fn main() -> ExitCode {
     let topics = [
+        checkpoints::trials(),
         ci::trials(),
         damage::trials(),
+        debugger::trials(),
         divergence::trials(),
         hunt::trials(),
         info::trials(),
         interruptions::trials(),
         real_programs::trials(),
         refusals::trials(),
+        relaxed::trials(),
         reports::trials(),
+        sketches::trials(),
         streams::trials(),
         surroundings::trials(),
         terminal::trials(),

@@ -18,6 +18,8 @@ pub enum Error {
     #[error("{0}")]
     Engine(String),
     #[error(transparent)]
+    Sketch(#[from] crate::sketch::SketchError),
+    #[error(transparent)]
     Read(#[from] ReadError),
     #[error(transparent)]
     Write(#[from] WriteError),
@@ -29,6 +31,12 @@ pub enum Error {
     MissingFeatures { path: PathBuf, features: Vec<String> },
     #[error("the replay diverged in thread {thread} at position {position}, in {place}: {reason}")]
     Diverged { thread: ThreadId, position: Position, place: String, reason: String },
+    #[error("{0}")]
+    Debugger(String),
+    #[error("{} has no checkpoint {number}; its oldest is {oldest} and its last is {last}", path.display())]
+    NoSuchCheckpoint { path: PathBuf, number: u64, oldest: u64, last: u64 },
+    #[error("{0} is a relaxed log, whose threads have no order yet; run `ditto reproduce {0} -o FULL`, and use FULL")]
+    Unresolved(PathBuf),
     #[error("the replay was killed by signal {0}")]
     ReplayKilled(i32),
 }

@@ -78,6 +78,7 @@ impl Recorder {
         self.holding(page, false, |this| {
             let readable = guest::append(page.start, page.length as usize, &mut this.output);
             if readable {
+                this.note_capture(page);
                 this.log(&Entry::Capture(page));
             }
             readable
@@ -86,6 +87,7 @@ impl Recorder {
 
     /// Makes a call that writes `self.output`, and logs how much it wrote.
     fn emit(&mut self, stream: Stream, number: u32, arguments: [u64; 6]) -> Outcome {
+        self.keep_output_at_rest();
         self.away(|this| {
             this.take_turn(turn(stream))?;
             let outcome = this.kernel(number, arguments);

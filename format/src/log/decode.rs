@@ -74,6 +74,11 @@ impl<'a> Cursor<'a> {
 }
 
 impl Decoder {
+    /// For the middle of a log, where its encoder had this history.
+    pub fn resuming(history: History) -> Self {
+        Self { history }
+    }
+
     /// Reads the entry at the start of `bytes`, and moves `bytes` past it.
     #[inline]
     pub fn decode<'a>(&mut self, bytes: &mut &'a [u8]) -> Result<(Position, Entry<'a>), Malformed> {
@@ -143,6 +148,7 @@ impl Decoder {
             kind::SPAWN => Entry::Spawn(input.child()?),
             kind::FORK => Entry::Fork(input.child()?),
             kind::START => Entry::Start,
+            kind::ACCESSES => Entry::Accesses(input.payload()?),
             _ => return Err(Malformed),
         })
     }

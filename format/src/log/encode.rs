@@ -61,6 +61,10 @@ impl Cursor<'_> {
 }
 
 impl Encoder {
+    pub fn history(&self) -> &History {
+        &self.history
+    }
+
     /// Partial transitive reduction: whether an edge already in the log makes this one needless.
     #[inline]
     pub fn implies(&self, edge: Stamp) -> bool {
@@ -134,6 +138,7 @@ impl Encoder {
             Entry::Spawn(child) => out.child(kind::SPAWN, child),
             Entry::Fork(child) => out.child(kind::FORK, child),
             Entry::Start => out.number(kind::START),
+            Entry::Accesses(bytes) => out.payload(kind::ACCESSES, bytes),
         }
         out.used
     }

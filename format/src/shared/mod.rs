@@ -3,6 +3,8 @@
 //! It is a System V segment, so it takes none of the program's descriptors and outlives any process that is killed.
 //! All zeros is a valid state. These structures never reach a trace: tracer and engine come from one build.
 
+pub mod checkpoint;
+pub mod debug;
 pub mod hunt;
 mod queue;
 mod thread;
@@ -64,6 +66,9 @@ pub struct Settings {
     pub stream_files: [Option<(u64, u64)>; 2],
     /// In replay: the descriptor that holds the unpacked files.
     pub files: i32,
+    pub races: crate::races::Pass,
+    /// The replay is for a debugger, and takes its orders from `Shared::desks`.
+    pub debugging: bool,
 }
 
 /// The order of output over all processes.
@@ -94,9 +99,12 @@ pub struct Shared {
     pub ending: AtomicBool,
     failure_length: AtomicU32,
     failure: [AtomicU8; Text::CAPACITY],
+    pub checkpoints: checkpoint::Board,
     pub hunt: hunt::Hunt,
     records: [ThreadRecord; MAX_THREADS],
+    pub race_board: crate::races::Board,
     buffers: [queue::Buffers; MAX_THREADS],
+    pub desks: [debug::Desk; debug::DESKS],
     /// The engine as it lies in memory, for each new process to copy.
     pub image: [u8; (layout::IMAGE.end - layout::IMAGE.start) as usize],
 }
@@ -106,6 +114,11 @@ const _: () = assert!(size_of::<Shared>() as u64 <= layout::SHARED.end - layout:
 impl Shared {
     pub fn new_thread_id(&self) -> ThreadId {
         ThreadId(self.last_thread.fetch_add(1, Relaxed) + 1)
+    }
+
+    /// The highest id given out so far.
+    pub fn last_thread(&self) -> ThreadId {
+        ThreadId(self.last_thread.load(SeqCst))
     }
 
     /// Makes ids and output count on from `thread`, for another run. No thread may be running.

@@ -98,7 +98,7 @@ pub enum Birth {
     Resumed,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Identity {
     pub thread: ThreadId,
@@ -145,6 +145,7 @@ impl core::fmt::Write for Text {
 /// Something that only the tracer can do. The thread waits for the reply.
 #[derive(Clone, Copy)]
 #[repr(C)]
+#[expect(clippy::large_enum_variant, reason = "a box would be in another process")]
 pub enum Request {
     /// Store the file behind this descriptor. Replies with its `FileId`, or `REFUSED` if its content might change.
     Embed { descriptor: i32 },
@@ -158,6 +159,8 @@ pub enum Request {
     Unpack(FileId),
     /// Replies when the replay has room for one more process.
     Admit,
+    /// From the race detector, with the reply that the message names.
+    Races(crate::races::Message),
     /// The replay no longer matches the trace. There is no reply.
     Diverged { pc: u64, source: Option<FileOffset>, reason: Text },
 }
@@ -173,6 +176,7 @@ pub struct BootMapping {
     pub span: Span,
     pub protection: u8,
     pub from_file: bool,
+    pub source: Option<FileOffset>,
 }
 
 /// The state in which the kernel left a program that is to be recorded.

@@ -3,7 +3,9 @@
 mod control;
 mod guard;
 mod indirect;
+mod probe;
 mod rename;
+mod staging;
 
 use core::mem::offset_of;
 
@@ -31,6 +33,8 @@ enum Held {
     /// The program's value of a taken register.
     Register(Gpr),
     Address(u64),
+    /// `Context::samples`.
+    Samples,
 }
 
 struct Emitter<'a> {
@@ -46,6 +50,7 @@ struct Emitter<'a> {
     ahead: u8,
     /// Where a jump back to the fragment's own start goes: past the invariant checks.
     loop_head: u64,
+    probing: probe::Probing,
 }
 
 pub fn fragment(
@@ -58,8 +63,15 @@ pub fn fragment(
 ) {
     let profile = if let Tier::Counting(profile) = tier { Some(profile) } else { None };
     out.entry = out.hot.address();
+    if steps[0].stops {
+        out.leave(Lane::Hot, steps[0].pc, ExitKind::Stop, &[]);
+        let last = out.exits.len() - 1;
+        out.exits[last].resume = out.hot.address() as u32;
+    }
+    let probing = probe::Probing::default();
     let mut emitter =
-        Emitter { out, encoder, steps, checks, options, profile, held: Held::Nothing, ahead: 0, loop_head: 0 };
+        Emitter { out, encoder, steps, checks, options, profile, held: Held::Nothing, ahead: 0, loop_head: 0, probing };
+    emitter.begin_probing();
     for (index, step) in steps.iter().enumerate() {
         match options.style {
             Style::Fast if options.checks && step.defies_inline_check() => return emitter.hand_over(index),

@@ -1,5 +1,6 @@
 //! Supervises a recording: brings the engine into each new program, serves its requests, and writes the trace.
 
+mod checkpoint;
 mod ending;
 mod exec;
 mod executable;
@@ -32,6 +33,7 @@ use crate::process::tracee::{self, Death, Event, Poll, Stopped};
 use crate::process::wakeups::Wakeups;
 use crate::process::{launch, loader, machine_settings};
 use crate::trace::{Checkpoint, Header, Outcome, TraceWriter};
+use checkpoint::Checkpoints;
 use ending::Ending;
 use exec::NewProgram;
 pub use hunt::{HuntOptions, Run, Strategy, Verdict, hunt};
@@ -59,10 +61,19 @@ pub struct RecordOptions {
     pub omits_report: bool,
     /// Run one thread at a time, under the schedule that this seed gives.
     pub chaos: Option<u64>,
+    /// How long the program runs between two checkpoints.
+    pub checkpoint_every: Option<Duration>,
+    /// Keep only this many checkpoints, and the log since the oldest of them.
+    pub keep_last: Option<usize>,
+    /// The path of a library to preload behind the shim.
+    pub second_shim: Option<String>,
 }
 
 /// Runs the program and everything it starts, and writes the trace. Only one recording or replay may run at a time.
 pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
+    if options.order == Order::Sync {
+        return crate::sketch::record(options);
+    }
     let segment = Segment::new(Settings { scheduled: options.chaos.is_some(), ..settings(options) })?;
     if let Some(seed) = options.chaos {
         #[allow(unsafe_code)]
@@ -74,7 +85,9 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
     let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
     let mut recording = Recording::new(&segment, options, TraceWriter::deferred(&options.output))?;
     recording.open_trace()?;
-    match launch::launch(&options.command, &wakeups, None) {
+    let bounded = options.keep_last.map_or(Ok(()), |count| recording.writer.keep_last(count)).map_err(Error::from);
+    recording.checkpoints = Checkpoints::new(options, &segment);
+    match bounded.and_then(|()| launch::launch(&options.command, &wakeups, None)) {
         Ok(root) => recording.ending = Ending::new(root, options.timeout).relenting(),
         Err(error) => {
             recording.writer.discard();
@@ -137,6 +150,7 @@ struct Recording<'a> {
     features: u64,
     has_run: bool,
     findings: watch::Findings,
+    checkpoints: Option<Checkpoints>,
 }
 
 impl<'a> Recording<'a> {
@@ -156,6 +170,7 @@ impl<'a> Recording<'a> {
             features: 0,
             has_run: false,
             findings: Default::default(),
+            checkpoints: None,
         })
     }
 
@@ -200,6 +215,7 @@ impl<'a> Recording<'a> {
             self.end_leftovers();
             let soon = self.ending.attend(wakeups, self.segment, &self.logs);
             let soon = self.watch(flush).or(soon);
+            let soon = soon.into_iter().chain(self.attend_to_checkpoints()).min();
             wakeups.wait(soon.unwrap_or(next_flush).min(next_flush).saturating_duration_since(Instant::now()));
         }
     }
@@ -212,6 +228,9 @@ impl<'a> Recording<'a> {
             Event::Ended { tid, death } => {
                 self.note_server_death(tid);
                 self.close_process(tid, None);
+                if let Death::Exited(status @ 1..) = death {
+                    self.writer.failed_process(tid, status);
+                }
                 self.ending.note_death(
                     tid,
                     match death {
@@ -329,7 +348,7 @@ impl<'a> Recording<'a> {
                     self.note_failure(record, signal);
                     Some(0)
                 }
-                Request::Unpack(_) | Request::Admit | Request::Diverged { .. } => None,
+                Request::Unpack(_) | Request::Races(_) | Request::Admit | Request::Diverged { .. } => None,
             };
             segment::answer(record, reply.unwrap_or(Request::REFUSED));
         }

@@ -8,6 +8,7 @@ use ditto_format::{Clock, FileId, ThreadId};
 
 use super::chunk::Chunk;
 use super::contents::{Header, Outcome, ThreadEnd, ThreadStart};
+use super::cut::Cuts;
 use super::error::Flaw;
 use super::limits;
 use super::record::Record;
@@ -89,7 +90,9 @@ pub(super) struct Index {
     pub threads: BTreeMap<ThreadId, ThreadIndex>,
     pub files: BTreeMap<FileId, FileIndex>,
     pub checkpoints: BTreeMap<ThreadId, CheckpointIndex>,
+    pub cuts: Cuts,
     pub features: Vec<String>,
+    pub failed_processes: Vec<(u32, u8)>,
     pub standings: Vec<Standing>,
     pub end: Option<(Outcome, Duration)>,
     open_files: BTreeMap<FileId, Pieces>,
@@ -161,10 +164,15 @@ impl Index {
                 let Pieces { extents, stored, .. } = Pieces::complete(self.open_files.remove(&file), size)?;
                 insert_new(&mut self.files, file, FileIndex { path, size, stored, extents })?;
             }
+            Record::Cut(record) => self.cuts.add(record, extent, stored)?,
             Record::Features(names) => {
                 let count = self.features.len() + names.len();
                 Flaw::check_limit("the number of features", count as u64, limits::FEATURES as u64)?;
                 self.features.extend(names);
+            }
+            Record::FailedProcess { pid, status } => {
+                check_count(self.failed_processes.len())?;
+                self.failed_processes.push((pid, status));
             }
             Record::Standing(standing) => {
                 check_count(self.standings.len())?;

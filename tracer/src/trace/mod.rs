@@ -5,6 +5,8 @@
 
 mod chunk;
 mod contents;
+mod copy;
+mod cut;
 mod destination;
 mod error;
 mod index;
@@ -21,6 +23,8 @@ mod writer;
 
 pub use chunk::FORMAT_VERSION;
 pub use contents::{Checkpoint, Header, LogPiece, Origin, Outcome, ThreadEnd, ThreadStart};
+pub use copy::TraceCopy;
+pub use cut::{Cut, CutIndex, CutSummary, PageRun, ProcessState, ThreadState};
 pub use destination::Destination;
 pub use error::{ReadError, WriteError};
 pub use index::{CheckpointIndex, FileIndex, ThreadIndex};

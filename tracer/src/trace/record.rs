@@ -9,6 +9,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use ditto_format::{Clock, Cpu, FileId, Granularity, Order, Position, ThreadId};
 
 use super::contents::{Header, Origin, Outcome, ThreadEnd, ThreadStart};
+use super::cut::CutRecord;
 use super::error::Flaw;
 use super::limits;
 use super::standing::Standing;
@@ -25,6 +26,7 @@ const FILE: u64 = 16;
 const FEATURES: u64 = 18;
 const END: u64 = 20;
 const STANDING: u64 = 21;
+const FAILED_PROCESS: u64 = 61;
 
 /// `Log` and the two kinds of piece own data. `Checkpoint` and `File` follow their pieces and so vouch for them.
 #[derive(Debug)]
@@ -37,8 +39,10 @@ pub enum Record {
     Checkpoint { thread: ThreadId, size: u64, program: PathBuf },
     FilePiece(FileId),
     File { file: FileId, size: u64, path: PathBuf },
+    Cut(CutRecord),
     Features(Vec<String>),
     Standing(Box<Standing>),
+    FailedProcess { pid: u32, status: u8 },
     End { outcome: Outcome, duration: Duration },
 }
 
@@ -67,7 +71,7 @@ macro_rules! codes {
     };
 }
 
-codes!(Order, "order", Auto = 0, Owner = 1, Access = 2);
+codes!(Order, "order", Auto = 0, Owner = 1, Access = 2, Sync = 3, Relaxed = 4);
 codes!(Granularity, "granularity", Word = 3, Line = 6, Page = 12);
 codes!(Cpu, "cpu setting", Portable = 0, Native = 1);
 codes!(Origin, "thread origin", Start = 0, Thread = 1, Fork = 2, Vfork = 3, Exec = 4);
@@ -131,12 +135,17 @@ impl Record {
                 fields.number(file.0).number(*size).string(path);
                 FILE
             }
+            Self::Cut(record) => record.encode(fields),
             Self::Features(names) => {
                 fields.count(names.len());
                 for name in names {
                     fields.string(name);
                 }
                 FEATURES
+            }
+            Self::FailedProcess { pid, status } => {
+                fields.number(*pid).number(*status);
+                FAILED_PROCESS
             }
             Self::Standing(standing) => {
                 standing.encode(fields);
@@ -199,7 +208,9 @@ impl Record {
             }
             FEATURES => Self::Features(fields.list("the number of features", limits::FEATURES, FieldReader::name)?),
             END => Self::End { outcome: outcome(fields)?, duration: Duration::from_nanos(fields.number()?) },
+            FAILED_PROCESS => Self::FailedProcess { pid: fields.number()?, status: fields.number()? },
             STANDING => return Ok(Standing::decode(fields)?.map(Box::new).map(Self::Standing)),
+            _ if CutRecord::KINDS.contains(&kind) => Self::Cut(CutRecord::decode(kind, fields)?),
             _ if kind % 2 == 1 => return Ok(None),
             _ => return Err(Flaw::Unknown("records of kind", kind)),
         }))

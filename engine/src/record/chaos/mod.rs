@@ -190,6 +190,7 @@ impl Recorder {
     /// Stays off the CPU, as on a loaded machine, for as long as others can go on without this thread.
     fn starve(&mut self, ticks: u64) {
         let (end, mut nap) = (sys::ticks() + ticks, NAPS.0);
+        self.begin_rest();
         self.order.leave();
         while sys::ticks() < end
             && self.others_are_awake()
@@ -200,6 +201,7 @@ impl Recorder {
             nap = (nap + nap / 4).min(NAPS.1);
         }
         self.join();
+        self.end_rest();
     }
 
     pub(super) fn chaos_at_start(&mut self) {

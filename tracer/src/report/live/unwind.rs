@@ -17,6 +17,7 @@ use object::{LittleEndian, Object, ObjectSection, ObjectSegment, ReadCache, Read
 use super::maps::{Area, Maps};
 use super::{Memory, Thread};
 use crate::process::loader::SHIM;
+use crate::sketch;
 use crate::trace::{Place, limits};
 
 /// `mov rax, SYS_rt_sigreturn; syscall`, to which glibc and musl have signal handlers return.
@@ -28,7 +29,22 @@ const MAX_TABLES: usize = 64;
 
 /// What unwinding needs of each file, kept from one crash to the next.
 #[derive(Default)]
-pub struct Tables(HashMap<FileId, Option<Table>>);
+pub struct Tables(HashMap<FileId, Option<Table>>, Source);
+
+#[derive(Default, PartialEq, Eq)]
+enum Source {
+    #[default]
+    Disk,
+    /// They cannot be read again, so none is ever dropped.
+    Given,
+}
+
+impl Tables {
+    pub fn give(&mut self, file: FileId, bytes: &[u8]) {
+        self.0.entry(file).or_insert_with(|| Table::read(bytes));
+        self.1 = Source::Given;
+    }
+}
 
 struct Table {
     sections: ExplicitModuleSectionInfo<Arc<[u8]>>,
@@ -39,7 +55,8 @@ struct Table {
 impl Table {
     fn of(thread: &Thread, area: &Area) -> Option<Self> {
         if area.is_shim() {
-            return Self::read(SHIM);
+            let is_for_sketches = area.path.to_string_lossy().contains(sketch::LIBRARY_NAME);
+            return Self::read(if is_for_sketches { sketch::LIBRARY } else { SHIM });
         }
         // A program that has been deleted is still there as `exe`.
         let mut in_root = std::ffi::OsString::from(thread.proc_file("root"));
@@ -81,7 +98,7 @@ pub struct Unwinder<'a> {
 
 impl<'a> Unwinder<'a> {
     pub(super) fn new(memory: &'a Memory, maps: &'a Maps, tables: &'a mut Tables) -> Self {
-        if tables.0.len() > MAX_TABLES {
+        if tables.0.len() > MAX_TABLES && tables.1 == Source::Disk {
             tables.0.clear();
         }
         Self {

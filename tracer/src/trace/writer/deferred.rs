@@ -39,6 +39,7 @@ impl TraceWriter {
     pub fn rewind(&mut self, mark: &Mark) {
         self.queue.truncate(mark.jobs);
         self.files.retain(|_, id| id.0 as usize <= mark.files);
+        self.ledger.files_embedded = mark.files as u32;
         self.features.clone_from(&mark.features);
         self.started = Instant::now();
     }
