@@ -18,7 +18,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 DITTO = Path(os.environ.get("DITTO", HERE.parent / "target/release/ditto")).resolve()
-STRATEGIES = ["parallel", "sampling", "pct", "hold", "pair", "starve"]
+STRATEGIES = ["parallel", "sampling", "turns", "pct", "hold", "pair", "starve"]
 PORTFOLIO_RUNS = 1000
 # Every program ends in a few milliseconds unless it has deadlocked.
 NATIVE_TIMEOUT = 1.0

@@ -87,7 +87,20 @@ enum Keep {
 }
 
 pub fn run(arguments: Arguments) -> Result<u8, Error> {
-    let Arguments { output, order, granularity, cores, timeout, keep, checkpoint_every, keep_last, chaos, seed, cpu, command } = arguments;
+    let Arguments {
+        output,
+        order,
+        granularity,
+        cores,
+        timeout,
+        keep,
+        checkpoint_every,
+        keep_last,
+        chaos,
+        seed,
+        cpu,
+        command,
+    } = arguments;
     let names_trace = destination::is_folder(&output);
     let output = destination::resolve(&output, &command, "dt")?;
     let chaos = seed.or_else(|| {

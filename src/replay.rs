@@ -36,7 +36,9 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<u8, Error> {
     let outcome = match ditto_tracer::replay_from(&arguments.trace, arguments.from.unwrap_or_default()) {
-        Err(ditto_tracer::Error::Sketch(SketchError::NotExact { path })) if arguments.from.is_none() => sketch::replay(&mut Trace::open(&path)?),
+        Err(ditto_tracer::Error::Sketch(SketchError::NotExact { path })) if arguments.from.is_none() => {
+            sketch::replay(&mut Trace::open(&path)?)
+        }
         outcome => outcome,
     };
     Ok(outcome?.exit_status())

@@ -111,7 +111,8 @@ pub struct Arguments {
 }
 
 impl Setting for Strategy {
-    const ALL: &[Self] = &[Self::Parallel, Self::Sampling, Self::Pct, Self::Hold, Self::Pair, Self::Starve];
+    const ALL: &[Self] =
+        &[Self::Parallel, Self::Sampling, Self::Turns, Self::Pct, Self::Hold, Self::Pair, Self::Starve];
 
     fn name_and_help(self) -> (&'static str, &'static str) {
         match self {
@@ -120,6 +121,7 @@ impl Setting for Strategy {
             Self::Pct => ("pct", "Keep random priorities, and lower one at a few random steps"),
             Self::Hold => ("hold", "Hold a thread at an instruction that shares memory"),
             Self::Pair => ("pair", "Force an order on two instructions that conflict"),
+            Self::Turns => ("turns", "Line threads up where they first compete, then switch at random"),
             Self::Starve => ("starve", "Keep a thread off the CPU while others sleep"),
         }
     }

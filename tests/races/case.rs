@@ -62,7 +62,8 @@ impl Case {
         // Unless told not to, GCC expands calls to `memcpy` and its kin after it has instrumented the code.
         let program = self.build.clone().with_flags("-O1 -fsanitize=thread -fno-builtin -Wno-tsan").run()?;
         // The sanitizer itself misses a race now and then, when both accesses update its shadow at once.
-        (1..SANITIZER_ATTEMPTS).fold(self.run_sanitized(&program), |last, _| last.or_else(|_| self.run_sanitized(&program)))
+        (1..SANITIZER_ATTEMPTS)
+            .fold(self.run_sanitized(&program), |last, _| last.or_else(|_| self.run_sanitized(&program)))
     }
 
     fn run_sanitized(&self, program: &Program) -> Result<()> {

@@ -84,7 +84,7 @@ fn sample_is_found_reported_and_replayed() -> Result<()> {
 }
 
 fn hard_bugs_are_found() -> Result<()> {
-    for bug in ["seqlock_parity", "duplicate_id", "late_total", "short_patience"] {
+    for bug in ["three_switches", "seqlock_parity", "duplicate_id", "late_total", "short_patience"] {
         Hunt::of_source("--jobs 2", &format!("../benches/bugs/{bug}.c"), 1)?.require_replay(134)?;
     }
     Ok(())

@@ -34,6 +34,8 @@ pub enum Strategy {
     Pair,
     /// The thread that makes a chosen visit sleeps while others sleep.
     Starve,
+    /// Threads line up at their first access or lock that they may compete for, and then take turns by a coin's toss.
+    Turns,
 }
 
 /// A visit to a site.

@@ -86,6 +86,7 @@ pub struct Chaos {
     stint: u64,
     /// The same since the thread began.
     effort: u64,
+    contests: u64,
     /// A site that has just become hot, and whose code still stops there.
     hot_code: Option<u64>,
 }
@@ -106,6 +107,7 @@ impl Chaos {
                 afterwards: None,
                 stint: 0,
                 effort: 0,
+                contests: 0,
                 hot_code: None,
             }
             .into()
@@ -140,13 +142,16 @@ fn has_deadline(number: u32, [_, second, third, fourth, fifth, _]: [u64; 6]) -> 
 
 impl Recorder {
     /// A scheduling point, before the instruction or call of `site` with this address.
-    fn visit(&mut self, site: Option<u16>, address: u64) {
+    fn visit(&mut self, site: Option<u16>, address: u64, competes: bool) {
         let Some(chaos) = &mut self.chaos else { return };
         let bucket = bucket(address);
         let count = site.map_or(0, |site| hunt().sites[usize::from(site)].visits[bucket].fetch_add(1, Relaxed) + 1);
-        let visit =
-            Visit { site, bucket: bucket as u8, count: count.into(), step: hunt().steps.fetch_add(1, Relaxed) + 1 };
-        if let Some(site) = site.filter(|&site| hunt().sites[usize::from(site)].is_own.load(Relaxed))
+        let own_site = site.filter(|&site| hunt().sites[usize::from(site)].is_own.load(Relaxed));
+        let is_contest = competes && own_site.is_some();
+        chaos.contests += u64::from(is_contest);
+        let (step, contest) = (hunt().steps.fetch_add(1, Relaxed) + 1, if is_contest { chaos.contests } else { 0 });
+        let visit = Visit { site, bucket: bucket as u8, count: count.into(), step, contest };
+        if let Some(site) = own_site
             && (count <= SEQUEL_VISITS || count.is_power_of_two())
         {
             hunt().extend_sequel(site, visit.bucket, count);
@@ -206,7 +211,7 @@ impl Recorder {
 
     pub(super) fn chaos_at_start(&mut self) {
         if self.chaos.is_some() {
-            self.visit(learn::own_site(THREAD_START), 0);
+            self.visit(learn::own_site(THREAD_START), 0, false);
         }
     }
 
@@ -222,7 +227,7 @@ impl Recorder {
                 1 => hunt().learn(FIRST_LONE_SYSTEM_CALL + u64::from(number)),
                 _ => learn::own_site(FIRST_SYSTEM_CALL + u64::from(number)),
             };
-            self.visit(site, first_argument << 2);
+            self.visit(site, first_argument << 2, false);
         }
     }
 
@@ -243,7 +248,7 @@ impl Recorder {
                 if chaos.locks == 0 {
                     chaos.guard = site;
                 }
-                self.visit(site, object);
+                self.visit(site, object, call.takes_lock());
             }
             (Phase::After, _) if call.takes_lock() && result == 0 => {
                 chaos.locks += 1;
@@ -333,7 +338,9 @@ impl Recorder {
             chaos.hot_code = Some(pc);
         }
         if site.is_some() || chaos.plan.blind && self.order.exact_grants {
-            self.visit(site, address);
+            // Under a lock, the others would only queue up for it.
+            let competes = chaos.locks == 0;
+            self.visit(site, address, competes);
         }
         learn::note_access(address, writes, thread, pc, site);
     }

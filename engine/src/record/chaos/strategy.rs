@@ -34,6 +34,8 @@ pub struct Visit {
     /// Which visit to this site and bucket it is, and which scheduling point of the run, both from 1.
     pub count: u64,
     pub step: u64,
+    /// Which of its thread's contests it is, from 1, or else 0. A contest is a shared access or a lock of the program's own.
+    pub contest: u64,
 }
 
 impl Visit {
@@ -63,6 +65,10 @@ pub fn decide(plan: &Plan, visit: Visit, random: &mut Random) -> (Option<Delay>,
             let eager = random.below(if visit.site.is_some() { visit.count } else { visit.step / 16 }) < EAGER_VISITS;
             let delay = (eager && random.below(plan.sparseness) == 0).then_some(Delay::Redraw);
             if plan.draws_after { (None, delay) } else { (delay, None) }
+        }
+        Strategy::Turns => {
+            let eager = visit.contest > 1 && random.below(visit.count) < EAGER_VISITS;
+            ((visit.contest == 1 || eager && random.below(1 + plan.sparseness) == 0).then_some(Delay::Demote), None)
         }
         Strategy::Pct | Strategy::Hold => at_targets(Delay::Hold),
         Strategy::Starve => at_targets(Delay::Starve),

@@ -10,9 +10,10 @@ use super::leads::Leads;
 use super::targets::{Targets, any_scale, weighted};
 
 /// Each strategy finds bugs that the others miss. The shares follow `benches/hunt.py`.
-const PORTFOLIO: [(Strategy, f64); 6] = [
+const PORTFOLIO: [(Strategy, f64); 7] = [
     (Strategy::Parallel, 0.5),
-    (Strategy::Sampling, 3.5),
+    (Strategy::Sampling, 2.0),
+    (Strategy::Turns, 2.5),
     (Strategy::Pct, 0.5),
     (Strategy::Hold, 5.0),
     (Strategy::Pair, 1.5),
@@ -152,7 +153,7 @@ impl Planner {
         let depth = [1, 1, 1, 1, 1, 2, 2, 3][random.usize(..8)];
         let mut targets = [Target::default(); _];
         match strategy {
-            Strategy::Parallel | Strategy::Sampling => {}
+            Strategy::Parallel | Strategy::Sampling | Strategy::Turns => {}
             Strategy::Pct => targets[..depth].fill_with(|| any_step(random, self.steps)),
             Strategy::Hold => targets[..depth]
                 .fill_with(|| Target { every: random.u8(..4) == 0, ..self.targets.choose(random, strategy, |_| 1.0) }),
