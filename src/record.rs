@@ -88,6 +88,10 @@ enum Keep {
 
 pub fn run(arguments: Arguments) -> Result<u8, Error> {
     let Arguments { output, order, granularity, cores, timeout, keep, checkpoint_every, keep_last, chaos, seed, cpu, command } = arguments;
+    if order == Order::Relaxed && (checkpoint_every.is_some() || keep_last.is_some()) {
+        let reason = "a relaxed log is resolved from its start, so it cannot have --checkpoint-every or --keep-last";
+        return Err(Error::Usage(reason.into()));
+    }
     let names_trace = destination::is_folder(&output);
     let output = destination::resolve(&output, &command, "dt")?;
     let chaos = seed.or_else(|| {
