@@ -101,6 +101,10 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
         cpu,
         command,
     } = arguments;
+    if order == Order::Relaxed && (checkpoint_every.is_some() || keep_last.is_some()) {
+        let reason = "a relaxed log is resolved from its start, so it cannot have --checkpoint-every or --keep-last";
+        return Err(Error::Usage(reason.into()));
+    }
     let names_trace = destination::is_folder(&output);
     let output = destination::resolve(&output, &command, "dt")?;
     let chaos = seed.or_else(|| {
