@@ -4,6 +4,7 @@
 #![cfg_attr(not(test), no_main)]
 
 mod debug;
+mod destination;
 mod doctor;
 #[cfg_attr(test, allow(dead_code))]
 mod entry;
@@ -12,8 +13,10 @@ mod hunt;
 mod info;
 mod manuals;
 mod output;
+mod races;
 mod record;
 mod replay;
+mod reproduce;
 mod settings;
 
 use std::ffi::OsString;
@@ -27,6 +30,7 @@ const DEFAULT_TRACE: &str = "trace.dt";
 
 const AFTER_HELP: &str = "\
 Examples:
+  ditto hunt ./flaky_test         Make it fail, and keep that run in trace.dt
   ditto record ./flaky_test       Record a run into trace.dt
   ditto replay                    Execute the same run again
   ditto info                      Say what the trace holds
@@ -53,6 +57,8 @@ enum Command {
     Debug(debug::Arguments),
     Info(info::Arguments),
     Hunt(hunt::Arguments),
+    Races(races::Arguments),
+    Reproduce(reproduce::Arguments),
     Doctor(doctor::Arguments),
     #[command(hide = true)]
     Manuals(manuals::Arguments),
@@ -71,6 +77,8 @@ fn run(words: Vec<OsString>) -> Result<u8, Error> {
         Command::Debug(arguments) => debug::run(arguments),
         Command::Info(arguments) => info::run(&arguments),
         Command::Hunt(arguments) => hunt::run(arguments),
+        Command::Races(arguments) => races::run(&arguments),
+        Command::Reproduce(arguments) => reproduce::run(&arguments),
         Command::Doctor(_) => doctor::run(),
         Command::Manuals(arguments) => manuals::run(&arguments),
     }

@@ -82,6 +82,14 @@ fn bad_usage_exits_125() {
         ("record --timeout 5 true", "30s"),
         ("record --timeout 0s true", "above zero"),
         ("record --timeout 99999999999years true", "--timeout"),
+        ("hunt --runs 0 true", "--runs"),
+        ("hunt --jobs 0 true", "--jobs"),
+        ("hunt --shard 0/2 true", "from 1 to N"),
+        ("hunt --shard 3/2 true", "from 1 to N"),
+        ("hunt --runs 1 --shard 2/2 true", "no run"),
+        ("hunt -o missing/trace.dt true", "missing/trace.dt"),
+        ("hunt --junit . true", "folder"),
+        ("hunt --input missing true", "missing"),
         ("replay a.dt b.dt", "b.dt"),
     ] {
         assert_fails(&ditto(&folder, &line.split_whitespace().collect::<Vec<_>>()), 125, &[mention]);
@@ -93,7 +101,7 @@ fn bad_usage_exits_125() {
 fn every_help_shows_examples() {
     let folder = tempdir().unwrap();
     assert!(printed(ditto(&folder, &["--help"])).contains("Examples:"));
-    for subcommand in ["record", "replay", "debug", "info", "doctor"] {
+    for subcommand in ["record", "replay", "hunt", "debug", "info", "races", "reproduce", "doctor"] {
         assert!(printed(ditto(&folder, &[subcommand, "--help"])).contains(&format!("Examples:\n  ditto {subcommand}")));
     }
 }
@@ -126,12 +134,15 @@ fn info_as_json() {
     let info = info_json(&folder);
     let expected = json!({
         "format_version": 1, "command": ["./test", "-v"], "outcome": "signalled", "signal": 11, "exit_status": 139,
-        "threads": 3, "processes": 2, "ordering_edges": 40, "ordering_bytes": 120, "order": "owner",
+        "threads": 3, "processes": 2, "ordering_edges": 40, "ordering_raw_bytes": 120, "order": "owner",
         "started": "1970-01-02T00:00:00Z",
     });
     for (key, value) in expected.as_object().unwrap() {
         assert_eq!(&info[key], value, "{key}");
     }
+    // Edges are 30 of the 50 bytes of each of the four logs, and each share is rounded up.
+    let (edges, logs) = (info["ordering_bytes"].as_u64().unwrap(), info["stored_bytes"]["logs"].as_u64().unwrap());
+    assert!(logs < 200 && (logs * 3 / 5..=logs * 3 / 5 + 4).contains(&edges), "{edges} of {logs} bytes");
     assert_eq!(info["programs"][0]["program"], "/bin/test");
     assert_eq!(info["thread_details"][1]["calls"], json!({Call::ALL[0].name(): 2, "call_255": 1}));
     assert_eq!(info["stored_bytes"]["total"], folder.path().join("trace.dt").metadata().unwrap().len());

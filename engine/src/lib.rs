@@ -15,6 +15,7 @@ mod log_writer;
 mod machine;
 mod mappings;
 mod order;
+mod races;
 mod random;
 mod record;
 mod replay;

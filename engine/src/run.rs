@@ -4,10 +4,11 @@
 
 use ditto_format::shim::Marker;
 use ditto_rewriter::context::Gpr;
-use ditto_rewriter::{Exit, ExitKind, Operand, Origin, Trap};
+use ditto_rewriter::{Exit, ExitKind, Operand, Origin, Repeat, Trap};
 
 use crate::cache::{self, Arrival, Gathered, Resume};
 use crate::emulate::{self, Chunk};
+use crate::host::guest;
 use crate::machine::{Core, FAULT, Machine, Next};
 use crate::order::Access;
 
@@ -43,6 +44,21 @@ pub trait Driver {
     /// The next instruction is about to make `accesses`. False means that it has been made to fault instead.
     fn allow(&mut self, accesses: &[Access], atomic: bool, masked: bool) -> bool;
 
+    /// The same for some iterations of a `rep`.
+    fn allow_repeat(&mut self, _repeat: Repeat, accesses: &[Access]) -> bool {
+        self.allow(accesses, false, false)
+    }
+
+    /// Reads a part of the save area that has just been allowed.
+    fn read_area(&mut self, address: u64, into: &mut [u8]) -> bool {
+        guest::read(address, into)
+    }
+
+    /// Writes a part of it.
+    fn write_area(&mut self, address: u64, bytes: &[u8]) -> bool {
+        guest::write(address, bytes)
+    }
+
     /// Translated code may lack permission for the operands of `exit`. The result is as for `allow`.
     fn miss(&mut self, exit: &'static Exit) -> bool;
 
@@ -61,6 +77,11 @@ pub trait Driver {
 
     /// The thread stands at a marker, which `cache` translates as a trap only in the modes that need this.
     fn marker(&mut self, _marker: Marker) {}
+
+    /// The thread stands at an instruction that the race detector has hooked.
+    fn hook(&mut self, _hook: u16) {}
+    /// The instruction has faulted in translated code, perhaps half done. `arrive` and `fault` follow.
+    fn cut_short(&mut self) {}
 
     fn fault(&mut self, fault: Fault);
 
@@ -108,6 +129,11 @@ fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &m
     driver.machine().registers.pc = exit.pc;
     match exit.kind {
         ExitKind::Stop => driver.machine().resume = Some(code.after(exit)),
+        ExitKind::Hook(hook) => {
+            driver.machine().resume = Some(code.after(exit));
+            driver.arrive();
+            driver.hook(hook);
+        }
         ExitKind::Miss => return driver.miss(exit).then(|| code.after(exit)),
         ExitKind::Link { .. } => *arrival = Arrival::Link(index, code),
         ExitKind::Lookup => {
@@ -189,6 +215,7 @@ fn recover(driver: &mut impl Driver, chunk: &mut Option<Chunk>) {
     if let Some(chunk) = chunk.take() {
         chunk.finish(machine);
     }
+    driver.cut_short();
     driver.arrive();
     driver.fault(Fault::Caught);
 }

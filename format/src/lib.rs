@@ -6,9 +6,11 @@ pub mod cpu;
 mod ids;
 pub mod layout;
 pub mod log;
+pub mod races;
 mod settings;
 pub mod shared;
 pub mod shim;
+pub mod sketch;
 
 pub use ids::{Clock, FileId, GuestAddress, Position, ThreadId};
 pub use settings::{Cpu, Granularity, Order};

@@ -68,11 +68,28 @@ pub struct Step {
     pub flags_live: bool,
     /// Registers that instrumentation may clobber before this step. Set by `liveness`.
     pub dead: u16,
+    /// From `Program::hook`. Set by `select`.
+    pub hook: Option<u16>,
+    /// For each operand that is sampled. Set by `probes`.
+    pub tags: [Option<core::num::NonZeroU32>; 2],
+    /// Whether it works on copies of its operands, and the index register that it had before. Set by `staging`.
+    pub staged: bool,
+    pub gather_index: Register,
 }
 
 impl Step {
     pub fn operands(&self) -> &[Operand] {
         &self.operands[..self.operand_count]
+    }
+
+    /// Lets `keep` change each operand, and drops those that it refuses.
+    pub fn retain_operands(&mut self, mut keep: impl FnMut(&mut Operand) -> bool) {
+        for mut operand in self.operands.into_iter().take(core::mem::take(&mut self.operand_count)) {
+            if keep(&mut operand) {
+                self.operands[self.operand_count] = operand;
+                self.operand_count += 1;
+            }
+        }
     }
 
     pub fn next_pc(&self) -> u64 {
@@ -179,6 +196,10 @@ impl StepDecoder {
             uses_high_byte: false,
             flags_live: true,
             dead: 0,
+            hook: None,
+            tags: [None; 2],
+            staged: false,
+            gather_index: Register::None,
         };
         match decoded {
             Ok(instruction) => step.action = classify(program, &instruction, &step.bytes[..step.length]),

@@ -13,6 +13,7 @@ use super::generation::profile;
 use crate::debug;
 use crate::host::{guest, tracer};
 use crate::mappings::{EXECUTE, Mapping, Mappings};
+use crate::races;
 
 pub struct Source<'a> {
     mappings: &'a Mappings,
@@ -101,6 +102,8 @@ impl Program for Source<'_> {
         match self.is_hot {
             // A hunt's runs are short, and would each forget what they had counted.
             _ if tracer::settings().scheduled => Tier::Plain,
+            // A hot fragment runs through returns, any of which the race detector may come to hook.
+            _ if races::is_on() => Tier::Plain,
             true => Tier::Hot(profile()),
             false => Tier::Counting(profile()),
         }
@@ -120,6 +123,9 @@ impl Program for Source<'_> {
 
     fn marker(&mut self, displacement: u32) -> Option<Marking> {
         let Marker { call, phase } = Marker::from_displacement(displacement)?;
+        if races::is_on() {
+            return races::cares_about(call).then_some(Marking::Trap);
+        }
         if tracer::settings().scheduled {
             return Some(Marking::Trap);
         }
@@ -127,6 +133,22 @@ impl Program for Source<'_> {
         let site = phase == Phase::After;
         let noted = (!site || call.takes_lock()) && !tracer::settings().replaying;
         noted.then(|| Marking::Note { call: call.code(), site })
+    }
+
+    fn is_probed(&self) -> bool {
+        races::is_on()
+    }
+
+    fn hook(&mut self, pc: u64) -> Option<u16> {
+        races::hook_at(self.mappings, pc)
+    }
+
+    fn probe(&mut self, pc: u64, probe: ditto_rewriter::Probe) -> Option<core::num::NonZeroU32> {
+        races::tag_for(self.mappings, pc, probe)
+    }
+
+    fn stages_operands(&self) -> bool {
+        tracer::settings().order == ditto_format::Order::Relaxed
     }
 }
 

@@ -77,7 +77,8 @@ impl Orderer {
         let is_walking = self.habits.is_walking(needed);
         let mut holders = self.holders(&claim);
         if holders != 0 {
-            let may_heat = settings().order == Order::Auto && !is_walking;
+            // Exact grants come with a schedule, under which threads take turns and nothing is contended for long.
+            let may_heat = settings().order == Order::Auto && !is_walking && !self.exact_grants;
             if may_heat && self.holders(&Claim::of(needed)) != 0 && policy::is_hot(needed) {
                 self.make_contended(access::unit_of(needed.first, true));
                 return self.take(needed);

@@ -35,6 +35,7 @@ fn call<const N: usize>(number: u32, arguments: [u64; N]) -> i64 {
 
 impl Replayer {
     pub(super) fn apply(&mut self, entry: Entry) {
+        self.detect(|detector, machine| detector.before_entry(machine, &entry));
         match entry {
             Entry::Return(result) => match self.after_call.take() {
                 Some(next) => self.machine.return_from_call(result, next),
@@ -66,7 +67,7 @@ impl Replayer {
             Entry::ThreadPointer(address) => self.set_thread_pointer(address),
             Entry::Spawn(child) => self.spawn(child),
             Entry::Fork(child) => self.fork(child),
-            Entry::Edge(_) | Entry::Call { .. } | Entry::Values(_) | Entry::Start => {
+            Entry::Edge(_) | Entry::Call { .. } | Entry::Values(_) | Entry::Start | Entry::Accesses(_) => {
                 self.diverge(format_args!("its log has an entry out of place"))
             }
         }
@@ -85,7 +86,7 @@ impl Replayer {
         let Some(mut bytes) = self.output.get(..length).filter(|bytes| crate::checksum(bytes) == checksum) else {
             self.diverge(format_args!("its output differs from the recording's"))
         };
-        if super::resume::is_written(serial) {
+        if self.races.is_some() || super::resume::is_written(serial) {
             return;
         }
         let order = &shared().output;
@@ -133,7 +134,8 @@ pub fn change_mappings(entry: Entry, unpack: impl FnOnce(FileId) -> u64) {
         }
         Entry::Remap { from, to, keep } => remap(from, to, keep),
         Entry::Advise { span, advice } => {
-            own(span, || call(linux::__NR_madvise, [span.start, span.length, advice.into()]))
+            own(span, || call(linux::__NR_madvise, [span.start, span.length, advice.into()]));
+            cache::lock().note_advice(span, advice.into());
         }
         _ => {}
     }
@@ -176,6 +178,7 @@ fn remap(from: Span, to: Span, keep: bool) {
         }
     });
     MAPPINGS.lock().remap(from, to, keep);
+    cache::lock().note_remap(from, to);
 }
 
 /// What was one mapping to the recording's kernel may be several to this one, which `mremap` refuses.

@@ -66,6 +66,7 @@ pub struct Settings {
     pub stream_files: [Option<(u64, u64)>; 2],
     /// In replay: the descriptor that holds the unpacked files.
     pub files: i32,
+    pub races: crate::races::Pass,
     /// The replay is for a debugger, and takes its orders from `Shared::desks`.
     pub debugging: bool,
 }
@@ -101,6 +102,7 @@ pub struct Shared {
     pub checkpoints: checkpoint::Board,
     pub hunt: hunt::Hunt,
     records: [ThreadRecord; MAX_THREADS],
+    pub race_board: crate::races::Board,
     buffers: [queue::Buffers; MAX_THREADS],
     pub desks: [debug::Desk; debug::DESKS],
     /// The engine as it lies in memory, for each new process to copy.

@@ -30,6 +30,7 @@ impl Emitter<'_> {
     pub(super) fn perform(&mut self, index: usize) {
         let step = &self.steps[index];
         let is_last = index + 1 == self.steps.len();
+        self.probe_before(step, is_last);
         if !matches!(step.action, Action::Nothing | Action::Branch(..) | Action::Jump(_)) {
             self.mark(step);
         }
@@ -94,6 +95,7 @@ impl Emitter<'_> {
         }
         let condition = condition.filter(|_| lane == Lane::Hot);
         if self.options.style == Style::Fast && target == self.steps[0].pc {
+            self.prepare_loop(lane);
             self.out.lane(lane).jump(condition, self.loop_head);
         } else {
             link(self.out, lane, condition, target, Style::Fast);
@@ -123,7 +125,9 @@ impl Emitter<'_> {
         let saves_or_restores = matches!(trap, Trap::SaveState(_) | Trap::RestoreState(_));
         self.leave_for(step, trap, if saves_or_restores { step.operands() } else { &[] });
         if let Trap::Repeat(repeat) = trap {
+            self.probe_and_settle(step);
             self.rewrite(step);
+            self.probe_and_settle(step);
             self.leave_for(step, Trap::Repeated(repeat), &[]);
         }
     }

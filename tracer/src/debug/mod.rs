@@ -23,7 +23,7 @@ use crate::error::Error;
 use crate::process::machine_settings;
 use crate::process::segment::Segment;
 use crate::replay::files::Files;
-use crate::replay::{StartAt, check_processor};
+use crate::replay::{StartAt, check_replayable};
 use crate::trace::Trace;
 use logs::Logs;
 use navigator::Navigator;
@@ -50,7 +50,7 @@ pub struct DebugOptions {
 /// Returns gdb's exit status. Only one recording or replay may run at a time.
 pub fn debug(path: &Path, options: &DebugOptions) -> Result<u8, Error> {
     let mut trace = Trace::open(path)?;
-    check_processor(&trace, cpu::query)?;
+    check_replayable(&trace, cpu::query)?;
     let number = options.from.resolve(&trace)?;
     let mut cut = trace.cut(number)?.unwrap_or_default();
     if number > 0 {

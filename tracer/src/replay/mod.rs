@@ -13,13 +13,14 @@ use std::time::{Duration, Instant};
 use ditto_format::cpu::{self, FEATURES};
 use ditto_format::log::FileOffset;
 use ditto_format::shared::{Birth, Identity, Request, Settings, state, waits};
-use ditto_format::{Position, ThreadId};
+use ditto_format::{Order, Position, ThreadId};
 
 use crate::error::{Attempt, Error};
 use crate::process::segment::{self, Segment};
 use crate::process::tracee::{self, Death, Event, Poll, Stopped};
 use crate::process::wakeups::Wakeups;
 use crate::process::{launch, loader, machine_settings};
+use crate::races::Listener;
 use crate::trace::{Outcome, ProcessState, Trace};
 use feed::Feed;
 use files::Files;
@@ -37,10 +38,21 @@ pub fn replay(path: &Path) -> Result<Outcome, Error> {
 
 /// The same from a checkpoint.
 pub fn replay_from(path: &Path, start: StartAt) -> Result<Outcome, Error> {
-    let trace = Trace::open(path)?;
-    check_processor(&trace, cpu::query)?;
+    replay_for(Trace::open(path)?, start, None)?.1
+}
+
+/// With a listener, the replay looks for races and has no output. The trace is given back however the replay ends.
+pub(crate) fn replay_for(
+    trace: Trace,
+    start: StartAt,
+    races: Option<&mut Listener>,
+) -> Result<(Trace, Result<Outcome, Error>), Error> {
+    check_replayable(&trace, cpu::query)?;
     let files = Files::new()?;
-    let segment = Segment::new(Settings { replaying: true, files: files.descriptor(), ..machine_settings() })?;
+    let pass = races.as_ref().map(|listener| listener.pass).unwrap_or_default();
+    let segment =
+        Segment::new(Settings { replaying: true, files: files.descriptor(), races: pass, ..machine_settings() })?;
+    races.iter().try_for_each(|listener| listener.prepare(&segment.race_board))?;
     let mut wakeups = Wakeups::new(&segment, &[]);
     let (feeds, starting, resuming, ended, processes) = Default::default();
     let mut replay = Replay {
@@ -53,20 +65,27 @@ pub fn replay_from(path: &Path, start: StartAt) -> Result<Outcome, Error> {
         ended,
         processes,
         admitted: PROCESSES_AT_ONCE,
+        races,
     };
     let result = replay.start_at(start, &wakeups).and_then(|()| replay.supervise(&mut wakeups));
     replay.kill_all(&mut wakeups);
-    if result.is_ok() {
+    if result.is_ok() && replay.races.is_none() {
         crate::report::announce(&mut replay.trace);
     }
-    match result {
+    let result = match result {
         // Whoever was reading the output has had enough, and a shell says nothing of that either.
         Err(Error::ReplayKilled(libc::SIGPIPE)) => Ok(Outcome::Signalled(libc::SIGPIPE as u8)),
         result => result.and_then(|()| replay.trace.outcome().ok_or_else(|| replay.truncated())),
-    }
+    };
+    Ok((replay.trace, result))
 }
 
-pub fn check_processor(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
+pub fn check_replayable(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
+    match trace.header().order {
+        Order::Sync => return Err(crate::sketch::SketchError::NotExact { path: trace.path().into() }.into()),
+        Order::Relaxed => return Err(Error::Unresolved(trace.path().into())),
+        Order::Auto | Order::Owner | Order::Access => {}
+    }
     // Under a hypervisor each question takes microseconds, and most features share a few answers.
     let mut answers = HashMap::new();
     let mut query = |leaf, subleaf| *answers.entry((leaf, subleaf)).or_insert_with(|| query(leaf, subleaf));
@@ -89,6 +108,7 @@ struct Replay<'a> {
     ended: HashSet<ThreadId>,
     processes: HashSet<u32>,
     admitted: usize,
+    races: Option<&'a mut Listener>,
 }
 
 /// What each thread waits for, and its clock.
@@ -102,7 +122,7 @@ impl Replay<'_> {
                 self.handle(event)?;
             }
             self.segment.check_engine()?;
-            if !self.tend_threads(wakeups)? {
+            if !self.tend_threads(wakeups)? || self.races.as_ref().is_some_and(|listener| listener.is_satisfied()) {
                 return Ok(());
             }
             if Instant::now() >= next_look {
@@ -206,6 +226,9 @@ impl Replay<'_> {
                     let (thread, position) = (identity.thread, Position(record.position.load(Relaxed)));
                     let reason = String::from_utf8_lossy(reason.bytes()).into_owned();
                     return Err(Error::Diverged { thread, position, place: self.describe(pc, source), reason });
+                }
+                Some(Request::Races(message)) if let Some(listener) = &mut self.races => {
+                    Some(listener.hear(message, record, &mut self.trace, &self.segment.race_board)?)
                 }
                 Some(_) => Some(Request::REFUSED),
                 None => None,

@@ -15,7 +15,7 @@ use serde::Serialize;
 
 use crate::symbols::{Frame, Symbols};
 use crate::trace::{Activity, Cause, Origin, Outcome, Place, Standing, Trace, Wait, WaitKind};
-pub use text::Style;
+pub use text::{Style, escaped};
 
 /// The field names are keys of the JSON of `ditto info`, which scripts rely on. Text in it is not escaped.
 #[derive(Clone, Debug, Serialize)]
@@ -159,7 +159,7 @@ fn summary(outcome: Option<Outcome>, standings: &[Standing]) -> Option<String> {
     })
 }
 
-fn signal_name(signal: u8) -> String {
+pub(crate) fn signal_name(signal: u8) -> String {
     Signal::try_from(i32::from(signal)).map_or_else(|_| format!("signal {signal}"), |signal| signal.to_string())
 }
 
