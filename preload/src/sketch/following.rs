@@ -141,11 +141,12 @@ pub fn finish(follower: &Follower, frame: &mut Frame) {
         Kind::Release(_) => recorded as u32,
         Kind::Input(output) => {
             let (start, size) = output_of(frame, output, recorded);
-            // SAFETY: the real function would write these bytes.
-            follower.bytes(
-                action,
-                if size == 0 { &mut [] } else { unsafe { core::slice::from_raw_parts_mut(start, size) } },
-            );
+            let memory = match size {
+                0 => &mut [],
+                // SAFETY: the real function would write these bytes.
+                _ => unsafe { core::slice::from_raw_parts_mut(start, size) },
+            };
+            follower.bytes(action, memory);
             frame.result = if sets_errno(action) && recorded < 0 { fail(-recorded) } else { recorded as isize };
             0
         }
