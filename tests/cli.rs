@@ -101,7 +101,7 @@ fn bad_usage_exits_125() {
 fn every_help_shows_examples() {
     let folder = tempdir().unwrap();
     assert!(printed(ditto(&folder, &["--help"])).contains("Examples:"));
-    for subcommand in ["record", "replay", "hunt", "debug", "info", "races", "reproduce", "doctor"] {
+    for subcommand in ["record", "replay", "hunt", "debug", "info", "races", "timeline", "reproduce", "doctor"] {
         let help = printed(ditto(&folder, &[subcommand, "--help"]));
         let examples = help.split_once("Examples:").map_or("", |(_, examples)| examples);
         assert!(examples.contains(&format!("\n  ditto {subcommand}")), "{help}");
