@@ -456,7 +456,9 @@ impl Driver for Recorder {
     }
 
     fn cut_short(&mut self) {
-        self.log_partial_store();
+        if !self.commit_staged_lanes() {
+            self.log_partial_store();
+        }
     }
 
     fn fault(&mut self, fault: Fault) {

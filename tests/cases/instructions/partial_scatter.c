@@ -1,7 +1,7 @@
 // A scatter stores its first lanes and then faults, alone and while another thread watches those lanes.
 // needs: avx512f
 // record: --cpu native
-// also: --order access
+// also: --order access | --order relaxed
 #include "machine.h"
 
 // Stores the eight words at rdx to rdi, at the offsets at rsi.

@@ -384,6 +384,25 @@ impl Recorder {
         wish.map_or(fault, |wish| denial(wish.span.start.wrapping_add(address - wish.copy), wish.writes))
     }
 
+    /// Stores the lanes that a scatter had copied out before it faulted. False if the instruction was not staged.
+    #[cold]
+    pub(super) fn commit_staged_lanes(&mut self) -> bool {
+        let Some(relaxed) = self.relaxed.as_mut().filter(|relaxed| relaxed.staged_at.is_some()) else { return false };
+        let (mut before, mut changed) = (&relaxed.before[..], Vec::new());
+        for Piece { wish, .. } in relaxed.pieces.iter().filter(|piece| piece.wish.writes && piece.wish.masked) {
+            let now = relaxed.stage.bytes(wish.copy, wish.span.length);
+            if before.split_off(..now.len()).is_some_and(|old| old != now) {
+                changed.push((wish.span.start, now.to_vec()));
+            }
+        }
+        self.unstage();
+        self.order.log.move_to(self.machine.position);
+        for (address, bytes) in changed {
+            self.store(address, &bytes);
+        }
+        true
+    }
+
     /// Ends the instruction that was staged, if any: logs it and makes its stores, provided that it has run.
     #[inline]
     pub(super) fn unstage(&mut self) {
