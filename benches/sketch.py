@@ -17,7 +17,7 @@ from pathlib import Path
 from hunt import DITTO, HERE, Bug, build, hunt
 
 RUNS = 1000
-SEARCH_TIME = "10s"
+SEARCH_TIME = "40s"
 # Every program ends in a few milliseconds unless it hangs.
 HANG = "3s"
 

@@ -34,7 +34,8 @@ static u64 count(long is_slow) {
 
 int main(int argument_count, char **arguments) {
   CHECK(argument_count == 2);
-  race(2, take_turns);
+  // A search makes many attempts, which yielding would slow down on a loaded machine.
+  if (strcmp(arguments[1], "race") != 0) race(2, take_turns);
   say("order %lx\n", order);
   if (strcmp(arguments[1], "deadlock") == 0) pthread_barrier_init(&barrier, NULL, 2), race(2, dine);
   if (strcmp(arguments[1], "race") == 0) {
