@@ -19,6 +19,8 @@ pub enum Error {
     Resolve(#[from] ditto_tracer::ResolveError),
     #[error(transparent)]
     Trace(#[from] ReadError),
+    #[error(transparent)]
+    Suppressions(#[from] ditto_tracer::races::SuppressionsError),
     #[error("cannot write to standard output: {0}")]
     Output(io::Error),
     #[error("cannot write the manuals to {folder}: {source}")]
@@ -56,8 +58,8 @@ impl Error {
     pub fn exit_status(&self) -> u8 {
         match self {
             Self::Tracer(error) => error.exit_status(),
-            Self::Hunt { status, .. } => *status,
             Self::Resolve(error) => error.exit_status(),
+            Self::Hunt { status, .. } => *status,
             _ => CANNOT_GO_ON,
         }
     }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
+use ditto_tracer::StartAt;
 use ditto_tracer::sketch::{self, SketchError};
 use ditto_tracer::trace::Trace;
 
@@ -12,6 +13,7 @@ const AFTER_HELP: &str = "\
 Examples:
   ditto replay
   ditto replay check.dt > output.txt
+  ditto replay --from last
 
 Replay needs none of the original files. It repeats the program's standard
 output and error, and touches nothing else. A trace is code: replay only
@@ -26,12 +28,23 @@ pub struct Arguments {
     /// The trace to replay
     #[arg(default_value = crate::DEFAULT_TRACE, value_hint = ValueHint::FilePath)]
     trace: PathBuf,
+
+    /// Start at this checkpoint, as `ditto info` numbers them [default: the oldest]
+    #[arg(long, value_name = "N|last", value_parser = checkpoint)]
+    from: Option<StartAt>,
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8, Error> {
-    let outcome = match ditto_tracer::replay(&arguments.trace) {
-        Err(ditto_tracer::Error::Sketch(SketchError::NotExact { path })) => sketch::replay(&mut Trace::open(&path)?),
+    let outcome = match ditto_tracer::replay_from(&arguments.trace, arguments.from.unwrap_or_default()) {
+        Err(ditto_tracer::Error::Sketch(SketchError::NotExact { path })) if arguments.from.is_none() => sketch::replay(&mut Trace::open(&path)?),
         outcome => outcome,
     };
     Ok(outcome?.exit_status())
+}
+
+pub fn checkpoint(text: &str) -> Result<StartAt, &'static str> {
+    match text {
+        "last" => Ok(StartAt::Last),
+        _ => text.parse().map(StartAt::Number).map_err(|_| "write a checkpoint's number, or `last`"),
+    }
 }

@@ -78,6 +78,11 @@ pub trait Driver {
     /// The thread stands at a marker, which `cache` translates as a trap only in the modes that need this.
     fn marker(&mut self, _marker: Marker) {}
 
+    /// The thread stands at an instruction that the race detector has hooked.
+    fn hook(&mut self, _hook: u16) {}
+    /// The instruction has faulted in translated code, perhaps half done. `arrive` and `fault` follow.
+    fn cut_short(&mut self) {}
+
     fn fault(&mut self, fault: Fault);
 
     /// The address of the translated instruction that made `Machine::run` return `FAULT`.
@@ -124,6 +129,11 @@ fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &m
     driver.machine().registers.pc = exit.pc;
     match exit.kind {
         ExitKind::Stop => driver.machine().resume = Some(code.after(exit)),
+        ExitKind::Hook(hook) => {
+            driver.machine().resume = Some(code.after(exit));
+            driver.arrive();
+            driver.hook(hook);
+        }
         ExitKind::Miss => return driver.miss(exit).then(|| code.after(exit)),
         ExitKind::Link { .. } => *arrival = Arrival::Link(index, code),
         ExitKind::Lookup => {
@@ -205,6 +215,7 @@ fn recover(driver: &mut impl Driver, chunk: &mut Option<Chunk>) {
     if let Some(chunk) = chunk.take() {
         chunk.finish(machine);
     }
+    driver.cut_short();
     driver.arrive();
     driver.fault(Fault::Caught);
 }

@@ -125,6 +125,21 @@ impl Vectors {
         }
     }
 
+    /// The register `zmm<number>`.
+    pub fn register(&self, number: usize) -> [u8; 64] {
+        let [(_, ymm), _, (_, zmm), (_, upper)] = EXTENDED;
+        let piece = |area: Range<usize>, size: usize| &self.0[area][number % 16 * size..][..size];
+        let mut value = [0; 64];
+        if number < 16 {
+            value[..16].copy_from_slice(piece(XMM, 16));
+            value[16..32].copy_from_slice(piece(ymm, 16));
+            value[32..].copy_from_slice(piece(zmm, 32));
+        } else {
+            value.copy_from_slice(piece(upper, 64));
+        }
+        value
+    }
+
     /// The components that are not all zeros, and always x87 and SSE.
     pub fn present(&self) -> u64 {
         word(&self.0, HEADER.start)
@@ -191,6 +206,33 @@ impl Vectors {
         }
         self.set_present(self.present() & !wanted | stored | X87 | SSE);
         Some(())
+    }
+}
+
+/// The registers of a thread that another has displaced, in this processor's own layout. `Machine` has the SSE ones.
+pub struct Parked(Vectors);
+
+impl Default for Parked {
+    fn default() -> Self {
+        Self(Vectors([0; SIZE]))
+    }
+}
+
+impl Parked {
+    #[inline]
+    pub fn save(&mut self) {
+        // SAFETY: as in `Vectors::capture`.
+        unsafe {
+            asm!("xsave64 [{}]", in(reg) &mut self.0, in("eax") available() as u32, in("edx") 0, options(nostack))
+        };
+    }
+
+    #[inline]
+    pub fn load(&self) {
+        // SAFETY: the area is as the processor left it, and the compiler is told that it loses the SSE registers.
+        unsafe {
+            asm!("xrstor64 [rdi]", in("rdi") &self.0, in("eax") available() as u32, in("edx") 0, clobber_abi("C"), options(nostack));
+        }
     }
 }
 

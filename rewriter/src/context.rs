@@ -61,6 +61,8 @@ pub struct Context {
     pub stop_at: AtomicU64,
     /// Fast code gives way to exact code at this position, at least `MAX_STEPS` before `stop_at`.
     pub slow_at: AtomicU64,
+    /// The address at which the next probe leaves its `Sample`.
+    pub samples: AtomicU64,
     /// Where staged code finds the copy of the operand that an instruction names, and of the instruction itself.
     pub staged_operand: AtomicU64,
     pub staged_code: AtomicU64,

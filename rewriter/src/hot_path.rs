@@ -37,7 +37,8 @@ pub fn select(
     let (mut frames, mut rounds) = (Vec::<Frame>::new(), 1);
     while (steps.len() as u64) < MAX_STEPS && share >= LEAST_SHARE {
         let mut step = decoder.step(program, pc);
-        let joins = program.admits(step.instruction.cpuid_features(), steps.is_empty()) && !step.volatile;
+        let joins =
+            program.admits(step.instruction.cpuid_features(), steps.is_empty()) && !step.volatile && !step.stops;
         if !joins && !steps.is_empty() {
             break;
         }

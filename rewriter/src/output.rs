@@ -106,6 +106,8 @@ pub enum ExitKind {
     Divided,
     /// The instruction's bytes have changed since they were translated. The operand is the fragment's start.
     Stale,
+    /// `Program::hook` asked for this. It can come more than once at a position. Resuming runs the instruction.
+    Hook(u16),
     /// Resuming goes on to the next instruction, except as `Trap::Repeat` says.
     Trap(Trap),
 }

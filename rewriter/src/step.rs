@@ -55,6 +55,8 @@ pub struct Step {
     pub length: usize,
     pub volatile: bool,
     watched: bool,
+    /// See `Program::stops_at`. Such a step is the first of an exact fragment.
+    pub stops: bool,
     operands: [Operand; 2],
     operand_count: usize,
     /// Sets of general registers. One that is partly or conditionally written counts as read too.
@@ -66,6 +68,10 @@ pub struct Step {
     pub flags_live: bool,
     /// Registers that instrumentation may clobber before this step. Set by `liveness`.
     pub dead: u16,
+    /// From `Program::hook`. Set by `select`.
+    pub hook: Option<u16>,
+    /// For each operand that is sampled. Set by `probes`.
+    pub tags: [Option<core::num::NonZeroU32>; 2],
     /// Whether it works on copies of its operands, and the index register that it had before. Set by `staging`.
     pub staged: bool,
     pub gather_index: Register,
@@ -182,6 +188,7 @@ impl StepDecoder {
             length: decoded.map_or(fetched.length, |instruction| instruction.len()),
             volatile: fetched.volatile,
             watched: false,
+            stops: program.stops_at(pc),
             operands: Default::default(),
             operand_count: 0,
             reads: 0,
@@ -189,6 +196,8 @@ impl StepDecoder {
             uses_high_byte: false,
             flags_live: true,
             dead: 0,
+            hook: None,
+            tags: [None; 2],
             staged: false,
             gather_index: Register::None,
         };

@@ -15,8 +15,9 @@ pub fn render(report: &Report) -> String {
     let failure = report.failure.as_ref().filter(|failure| !failure.stacks.is_empty());
     let failure = failure.map(|failure| failure.text(Style::of(&std::io::stdout())));
     let sections = [summary(report)].into_iter().chain(failure);
-    let checkpoints = (!is_sketch(report)).then(|| checkpoints(report));
-    sections.chain([threads(report)]).chain(checkpoints).chain([sizes(report)]).collect::<Vec<_>>().join("\n")
+    let checkpoints = (!is_sketch(report)).then(|| [programs(report), checkpoints(report)]);
+    let sections = sections.chain([threads(report)]).chain(checkpoints.into_iter().flatten()).chain([sizes(report)]);
+    sections.filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
 fn is_sketch(report: &Report) -> bool {
@@ -78,10 +79,25 @@ fn threads(report: &Report) -> String {
 
 fn checkpoints(report: &Report) -> String {
     let rows = report.checkpoints.iter().map(|checkpoint| {
-        let moment = format!("exec of {}", quote(checkpoint.program.0));
-        [checkpoint.number.to_string(), checkpoint.thread.to_string(), size(checkpoint.bytes), moment]
+        [
+            checkpoint.number.to_string(),
+            format!("{:.3} s", checkpoint.time_seconds),
+            format!("{:.1} ms", checkpoint.pause_seconds * 1e3),
+            size(checkpoint.bytes),
+            size(checkpoint.stored_bytes),
+            format!("{} in {}", checkpoint.threads, counted(checkpoint.processes, "process", "processes")),
+        ]
     });
-    table(">>><", [["Checkpoint", "Thread", "Size", "At"].map(String::from)].into_iter().chain(rows))
+    let heading = ["Checkpoint", "Time", "Pause", "Size", "Stored", "Threads"].map(String::from);
+    table(">>>>><", [heading].into_iter().chain(rows))
+}
+
+fn programs(report: &Report) -> String {
+    if report.programs.is_empty() {
+        return String::new();
+    }
+    let rows = report.programs.iter().map(|exec| [exec.thread.to_string(), size(exec.bytes), quote(exec.program.0)]);
+    table(">><", [["Thread", "At exec", "Program"].map(String::from)].into_iter().chain(rows))
 }
 
 fn sizes(report: &Report) -> String {

@@ -1,7 +1,9 @@
 //! End-to-end tests that are more than one program: they act on a recording while it runs, or change its surroundings.
 
+mod checkpoints;
 mod ci;
 mod damage;
+mod debugger;
 mod divergence;
 #[path = "../harness/mod.rs"]
 pub mod harness;
@@ -25,8 +27,10 @@ use libtest_mimic::{Arguments, Trial};
 
 fn main() -> ExitCode {
     let topics = [
+        checkpoints::trials(),
         ci::trials(),
         damage::trials(),
+        debugger::trials(),
         divergence::trials(),
         hunt::trials(),
         info::trials(),

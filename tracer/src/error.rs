@@ -31,6 +31,10 @@ pub enum Error {
     MissingFeatures { path: PathBuf, features: Vec<String> },
     #[error("the replay diverged in thread {thread} at position {position}, in {place}: {reason}")]
     Diverged { thread: ThreadId, position: Position, place: String, reason: String },
+    #[error("{0}")]
+    Debugger(String),
+    #[error("{} has no checkpoint {number}; its oldest is {oldest} and its last is {last}", path.display())]
+    NoSuchCheckpoint { path: PathBuf, number: u64, oldest: u64, last: u64 },
     #[error("{0} is a relaxed log, whose threads have no order yet; run `ditto reproduce {0} -o FULL`, and use FULL")]
     Unresolved(PathBuf),
     #[error("the replay was killed by signal {0}")]

@@ -3,8 +3,10 @@
 //! The tracer stops a program only at `exec`, to put the engine in. From then on the two talk through shared memory,
 //! and ptrace serves to learn of new processes and of their ends, and to take them all down with the tracer.
 
+mod debug;
 mod error;
 mod process;
+pub mod races;
 mod record;
 mod replay;
 pub mod report;
@@ -13,10 +15,11 @@ pub mod sketch;
 pub mod symbols;
 pub mod trace;
 
+pub use debug::{DebugOptions, Frontend, debug};
 pub use ditto_format::{Cpu, Granularity, Order, shim};
 pub use error::Error;
 pub use record::{HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
-pub use replay::replay;
+pub use replay::{StartAt, replay, replay_from};
 pub use resolve::{Resolution, ResolveError, resolve};
 
 /// Tells the user something. A closed standard error is no reason to stop.

@@ -10,8 +10,10 @@ use ditto_format::shim::{Marker, Phase};
 use ditto_rewriter::{CpuidFeature, Fetched, MAX_INSTRUCTION, Marking, Precision, Program, Tier};
 
 use super::generation::profile;
+use crate::debug;
 use crate::host::{guest, tracer};
 use crate::mappings::{EXECUTE, Mapping, Mappings};
+use crate::races;
 
 pub struct Source<'a> {
     mappings: &'a Mappings,
@@ -60,6 +62,10 @@ impl Program for Source<'_> {
     }
 
     fn is_constant(&mut self, address: u64, length: u64) -> bool {
+        // A watchpoint can be on any memory.
+        if tracer::settings().debugging {
+            return false;
+        }
         let last = Span::new(address, length).end() - 1;
         let constant =
             self.mappings.at(address).is_some_and(|mapping| !mapping.is_volatile() && last < mapping.span.end());
@@ -96,6 +102,8 @@ impl Program for Source<'_> {
         match self.is_hot {
             // A hunt's runs are short, and would each forget what they had counted.
             _ if tracer::settings().scheduled => Tier::Plain,
+            // A hot fragment runs through returns, any of which the race detector may come to hook.
+            _ if races::is_on() => Tier::Plain,
             true => Tier::Hot(profile()),
             false => Tier::Counting(profile()),
         }
@@ -105,8 +113,19 @@ impl Program for Source<'_> {
         crate::record::is_watched(pc)
     }
 
+    fn stops_at(&mut self, pc: u64) -> bool {
+        tracer::settings().debugging && debug::stops_at(pc)
+    }
+
+    fn keeps_dead_values(&mut self) -> bool {
+        debug::keeps_dead_values()
+    }
+
     fn marker(&mut self, displacement: u32) -> Option<Marking> {
         let Marker { call, phase } = Marker::from_displacement(displacement)?;
+        if races::is_on() {
+            return races::cares_about(call).then_some(Marking::Trap);
+        }
         if tracer::settings().scheduled {
             return Some(Marking::Trap);
         }
@@ -114,6 +133,18 @@ impl Program for Source<'_> {
         let site = phase == Phase::After;
         let noted = (!site || call.takes_lock()) && !tracer::settings().replaying;
         noted.then(|| Marking::Note { call: call.code(), site })
+    }
+
+    fn is_probed(&self) -> bool {
+        races::is_on()
+    }
+
+    fn hook(&mut self, pc: u64) -> Option<u16> {
+        races::hook_at(self.mappings, pc)
+    }
+
+    fn probe(&mut self, pc: u64, probe: ditto_rewriter::Probe) -> Option<core::num::NonZeroU32> {
+        races::tag_for(self.mappings, pc, probe)
     }
 
     fn stages_operands(&self) -> bool {

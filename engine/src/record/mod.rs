@@ -1,6 +1,7 @@
 //! Recording: runs the program for real, and logs everything that reaches it from outside.
 
 mod chaos;
+mod checkpoint;
 mod copy;
 mod descriptors;
 mod environment;
@@ -8,8 +9,10 @@ mod exit;
 mod futex;
 mod inputs;
 mod mapping;
+mod messaging;
 mod mirror;
 mod output;
+mod partial;
 mod relaxed;
 mod robust;
 mod signal;
@@ -103,6 +106,7 @@ struct Recorder {
     relaxed: Option<alloc::boxed::Box<relaxed::Observer>>,
     signals: signal::ThreadSignals,
     exit_duties: robust::ExitDuties,
+    call_state: checkpoint::CallState,
     /// Whether the tracer is attached to this thread.
     traced: bool,
     chaos: Option<alloc::boxed::Box<chaos::Chaos>>,
@@ -133,10 +137,12 @@ impl Recorder {
             relaxed: relaxed::Observer::if_on(),
             signals,
             exit_duties,
+            call_state: checkpoint::CallState::default(),
             traced: false,
             chaos: None,
             entry: None,
         };
+        recorder.join_checkpoints();
         recorder.next_period = recorder.random.below(PERIOD / 16);
         recorder.order.await_seat();
         recorder.occupy_core();
@@ -148,6 +154,7 @@ impl Recorder {
 
     #[inline]
     fn log(&mut self, entry: &Entry) {
+        checkpoint::observe(entry);
         self.order.log.push(entry);
     }
 
@@ -172,6 +179,15 @@ impl Recorder {
     /// Runs `wait` without a slot.
     #[inline]
     fn away<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
+        self.begin_rest();
+        let result = self.away_without_rest(wait);
+        self.end_rest();
+        result
+    }
+
+    /// The same for a wait during which no checkpoint may be taken.
+    #[inline]
+    fn away_without_rest<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
         self.show(activity::IN_CALL);
         self.order.leave();
         let result = self.timing(wait);
@@ -256,6 +272,7 @@ impl Recorder {
             let is_early = self.machine.position < PERIOD && self.random.one_in(4);
             self.give_way(if is_early { Courtesy::Always } else { Courtesy::AfterSlice });
         }
+        self.rest_if_wanted();
         if CHECKED.load(Relaxed) && !needs_checks() || relaxed::logs_needlessly() {
             // Stopping the world makes this thread follow those that have ended.
             self.alone(|_| {
@@ -424,6 +441,7 @@ impl Driver for Recorder {
     }
 
     fn system_call(&mut self, next: Next) {
+        self.before_call(next);
         self.make_system_call(next);
     }
 
@@ -435,6 +453,10 @@ impl Driver for Recorder {
 
     fn marker(&mut self, marker: ditto_format::shim::Marker) {
         self.chaos_at_marker(marker);
+    }
+
+    fn cut_short(&mut self) {
+        self.log_partial_store();
     }
 
     fn fault(&mut self, fault: Fault) {

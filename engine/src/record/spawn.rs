@@ -97,6 +97,24 @@ impl Heritage {
 }
 
 impl Recorder {
+    /// Whether this is an `unshare` or a `setns` into one of `NAMESPACES`, of which the user is then told.
+    #[inline]
+    pub(super) fn refuses_namespace(&self, number: u32, arguments: [u64; 6]) -> bool {
+        let (name, kinds) = match number {
+            linux::__NR_unshare => ("unshare", arguments[0] as u32),
+            linux::__NR_setns if arguments[1] as u32 != 0 => ("setns", arguments[1] as u32),
+            // Zero stands for whatever kind the descriptor is of.
+            linux::__NR_setns => ("setns", sys::namespace_kind(arguments[0] as u32)),
+            _ => return false,
+        };
+        let refused = kinds & NAMESPACES != 0;
+        if refused {
+            let line = self.order.log.line;
+            line.notice(format_args!("a process in a new namespace cannot be recorded, so {name} fails with EPERM"));
+        }
+        refused
+    }
+
     pub(super) fn spawn_call(&mut self, number: u32, arguments: [u64; 6], next: Next) -> Outcome {
         let [flags, stack, parent_word, child_word, thread_pointer, _] = match number {
             linux::__NR_clone => arguments,
@@ -123,6 +141,7 @@ impl Recorder {
             self.restore_mask();
             return Ok(error(EAGAIN));
         };
+        self.expect_child(line);
         let stack = if stack == 0 { self.machine.get(Gpr::RSP) } else { stack };
         let child = Child { thread: shared().new_thread_id(), stack, thread_pointer };
         let heritage = self.heritage(Cloning { flags, parent_word, child_word, child }, line, next);
@@ -249,9 +268,11 @@ impl Recorder {
         if pid == 0 {
             THREADS.store(1, Relaxed);
             BORROWERS.store(0, Relaxed);
+            super::messaging::forget();
             CHECKED.store(false, Relaxed);
             super::relaxed::review_logging();
             cache::expire_resumes();
+            cache::lock().forget_uninherited();
             require_checks();
             self.inbox.clear();
             heritage.live(self.inbox);

@@ -16,10 +16,11 @@ use crate::host::signals::{self, Action};
 use crate::host::tracer::{self, Line};
 use crate::host::{sys, thread};
 use crate::machine::Machine;
+use crate::races::{self, Detector};
 use crate::{cache, run};
 
 /// A traced thread would stop for the tracer twice before it ran.
-const THREAD: u32 =
+pub(super) const THREAD: u32 =
     linux::CLONE_FS | linux::CLONE_FILES | linux::CLONE_SIGHAND | linux::CLONE_THREAD | linux::CLONE_UNTRACED;
 /// Every replayed process is a child of the tracer, whatever becomes of the one that forked it.
 const PROCESS: u32 = linux::CLONE_PARENT | linux::CLONE_UNTRACED | linux::SIGCHLD;
@@ -35,37 +36,45 @@ pub fn start(line: Line, inbox: &'static Inbox) -> ! {
     let thread = line.record.identity().expect("the tracer introduces the first thread").thread;
     let mut replayer = Replayer::new(Machine::default(), thread, line, inbox);
     sys::set_signal_mask(0);
-    loop {
-        match replayer.reader.ahead {
-            Ahead::Entry(_, Entry::Start) => break,
-            Ahead::Entry(_, entry) => replayer.apply(entry),
-            Ahead::End { .. } => replayer.finish(false),
-        }
-        replayer.reader.advance(&replayer.progress);
-    }
-    replayer.reader.restart();
+    replayer.load_checkpoint();
+    replayer.resume_process();
     replayer.reader.advance(&replayer.progress);
     run::run(&mut replayer)
 }
 
 impl Replayer {
-    fn new(machine: Machine, thread: ThreadId, line: Line, inbox: &'static Inbox) -> Self {
+    /// Applies the entries that come before the thread's log.
+    pub(super) fn load_checkpoint(&mut self) {
+        loop {
+            match self.reader.ahead {
+                Ahead::Entry(_, Entry::Start) => break,
+                Ahead::Entry(_, entry) => self.apply(entry),
+                Ahead::End { .. } => self.finish(false),
+            }
+            self.reader.advance(&self.progress);
+        }
+        self.reader.restart();
+    }
+
+    pub(super) fn new(machine: Machine, thread: ThreadId, line: Line, inbox: &'static Inbox) -> Self {
         let progress = Progress::new(thread, line);
         progress.core().occupy(0, &line.record.calls);
         progress.core().attach();
         let reader = Reader::new(line, &progress);
+        let races = Detector::new(thread, line, progress.core());
         let mut replayer =
-            Self { machine, line, inbox, reader, progress, entries: 0, after_call: None, output: Vec::new() };
+            Self { machine, line, inbox, reader, progress, entries: 0, after_call: None, output: Vec::new(), races };
         replayer.set_thread_pointer(replayer.machine.thread_pointer);
         replayer
     }
 
     /// The life of `child`, for a new kernel thread to run.
-    fn conceive(&self, child: Child, birth: Birth) -> impl FnOnce(&'static Inbox) + Send + use<> {
+    fn conceive(&mut self, child: Child, birth: Birth) -> impl FnOnce(&'static Inbox) + Send + use<> {
         let Some(next) = self.after_call else {
             self.diverge(format_args!("it is not in the call that starts thread {}", child.thread))
         };
         let (machine, parent) = (self.machine.child(child.stack, child.thread_pointer, next), self.progress.thread());
+        let heritage = self.detect(|detector, machine| detector.bequeath(machine, child, birth));
         // Records come free as fast as the tracer sees that their threads have ended.
         let line = Line::claim().or_else(|| {
             self.line.request(Request::Admit);
@@ -76,7 +85,9 @@ impl Replayer {
         };
         move |inbox| {
             line.record.introduce(Identity { thread: child.thread, parent, birth, pid: sys::pid(), tid: sys::tid() });
-            run::run(&mut Self::new(machine, child.thread, line, inbox))
+            let mut replayer = Self::new(machine, child.thread, line, inbox);
+            heritage.and_then(|heritage| replayer.detect(|detector, _| detector.inherit(heritage)));
+            run::run(&mut replayer)
         }
     }
 
@@ -88,16 +99,18 @@ impl Replayer {
         self.progress.flush();
         self.line.request(Request::Admit);
         let life = self.conceive(child, Birth::Fork);
-        let pid = progress::across_fork(|| cache::frozen(|| thread::fork(PROCESS.into(), &mut 0)));
+        let fork = || cache::frozen(|| thread::fork(PROCESS.into(), &mut 0));
+        let pid = progress::across_fork(|| races::across_fork(fork));
         check(pid);
         if pid == 0 {
             confine::die_with_tracer();
+            cache::lock().forget_uninherited();
             life(self.inbox);
         }
     }
 }
 
-fn check(result: i64) {
+pub(super) fn check(result: i64) {
     if sys::failed(result) {
         tracer::fail(format_args!("cannot start a thread or process for the replay: error {}", -result));
     }

@@ -57,7 +57,7 @@ impl Emitter<'_> {
         let all = self.checks;
         if index == 0 {
             self.fall_back_unless(index, false, all.iter().filter(|check| check.invariant));
-            (self.loop_head, self.held) = (self.out.hot.address(), Held::Nothing);
+            (self.loop_head, self.held) = (self.out.hot.address(), self.held_at_loop_head());
         }
         self.fall_back_unless(index, index == 0, all.iter().filter(|check| check.at == index && !check.invariant));
     }

@@ -1,5 +1,7 @@
 //! Reads a trace. Opening verifies every chunk and decompresses none; data is fetched when it is asked for.
 
+mod cuts;
+
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -123,6 +125,11 @@ impl Trace {
         &self.index.standings
     }
 
+    /// The pid and status of each process that exited with another status than 0, in the order of their ends.
+    pub fn failed_processes(&self) -> &[(u32, u8)] {
+        &self.index.failed_processes
+    }
+
     /// The executable that `thread` is the first thread of, if it is.
     pub fn program(&self, thread: ThreadId) -> Option<&Path> {
         self.index.checkpoints.get(&thread).map(|checkpoint| &*checkpoint.program)
@@ -170,6 +177,7 @@ impl Trace {
     }
 
     pub fn checkpoint(&mut self, thread: ThreadId) -> Result<Option<Checkpoint>, ReadError> {
+        self.require_start_of(thread)?;
         let Some(checkpoint) = self.index.checkpoints.get(&thread) else { return Ok(None) };
         let mut bytes = Vec::new();
         for &extent in &checkpoint.extents {
