@@ -10,6 +10,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::layout::USER_END;
 use ditto_format::log::Entry;
+use ditto_format::shared::Request;
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EFAULT, EINTR, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::{general as linux, prctl};
@@ -50,6 +51,15 @@ fn read_clock(number: u32, arguments: [u64; 6]) -> i64 {
         let function: extern "C" fn(u64, u64, u64) -> i64 = core::mem::transmute(function);
         let result = function(arguments[0], arguments[1], arguments[2]);
         if number == linux::__NR_time { result } else { (result as i32).into() }
+    }
+}
+
+/// Whether this is a `wait` that does not wait.
+fn asks_for_children(number: u32, [_, _, third, fourth, ..]: [u64; 6]) -> bool {
+    match number {
+        linux::__NR_wait4 => third as u32 & linux::WNOHANG != 0,
+        linux::__NR_waitid => fourth as u32 & linux::WNOHANG != 0,
+        _ => false,
     }
 }
 
@@ -97,6 +107,10 @@ impl Recorder {
     fn dispatch(&mut self, row: &Row, number: u32, arguments: [u64; 6], next: Next) -> Outcome {
         match row.handler {
             Handler::Plain if self.refuses_namespace(number, arguments) => Ok(error(EPERM)),
+            Handler::Plain if asks_for_children(number, arguments) => {
+                self.let_children_be_released();
+                self.pass_on(row, number, arguments)
+            }
             Handler::Plain => self.pass_on(row, number, arguments),
             Handler::Clock => self.staged(row, arguments, |_, staged| Ok(read_clock(number, staged))),
             Handler::Write => self.write_call(row, number, arguments),
@@ -119,6 +133,15 @@ impl Recorder {
                 Ok(0)
             }
             Handler::Unavailable => Ok(error(ENOSYS)),
+        }
+    }
+
+    /// A pidfd or `/proc` shows that a child has ended before its tracer lets the parent's `wait` see that.
+    #[cold]
+    fn let_children_be_released(&mut self) {
+        // The round under way may have begun before the child ended.
+        for _ in 0..2 {
+            self.order.log.line.request(Request::FinishRound);
         }
     }
 

@@ -340,6 +340,7 @@ impl<'a> Recording<'a> {
             let reply = match request {
                 Request::Embed { descriptor } => self.embed(identity, descriptor),
                 Request::Attach => tracee::seize(identity.tid).ok().map(|()| 0),
+                Request::FinishRound => Some(0),
                 Request::Notice(text) => {
                     self.notice(String::from_utf8_lossy(text.bytes()).into_owned());
                     Some(0)
