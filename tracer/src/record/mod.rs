@@ -131,7 +131,11 @@ fn settings(options: &RecordOptions) -> Settings {
         Ok("global-order") => Baseline::GlobalOrder,
         Ok("no-reduction") => Baseline::NoReduction,
         Ok("no-pruning") => Baseline::NoPruning,
-        _ => Baseline::None,
+        Ok("") | Err(_) => Baseline::None,
+        Ok(other) => {
+            crate::say(format_args!("DITTO_BASELINE={other} is ignored; use global-order, no-reduction or no-pruning"));
+            Baseline::None
+        }
     };
     Settings { order, granularity, cpu, baseline, cores, stream_files, ends_when_stuck, ..machine }
 }
