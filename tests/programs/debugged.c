@@ -152,6 +152,7 @@ static u64 tick(long id) {
 // Crashes once the trace has lost its start, which the test tells by closing the input.
 static void long_run(void) {
   spawn(tick, 5);
+  AWAIT(counter > 0);
   getchar();
   corrupt(5);
   abort();

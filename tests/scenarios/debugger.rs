@@ -246,8 +246,8 @@ fn a_trace_without_its_start_is_opened() -> Result<()> {
         },
     )?;
     drop(program);
-    let commands = "info threads; thread 2; print own; continue; watch config; reverse-continue; reverse-continue";
-    let wanted = ["starts at checkpoint", "^ +2 +Thread", "= 5$", "SIGABRT", ":<corrupts>$", "No more reverse"];
+    let commands = "info threads; continue; thread 2; print own; watch config; reverse-continue; reverse-continue";
+    let wanted = ["starts at checkpoint", "^ +2 +Thread", "SIGABRT", "= 5$", ":<corrupts>$", "No more reverse"];
     require(&debug(&recording, commands)?, &wanted)
 }
 
