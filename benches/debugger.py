@@ -88,7 +88,8 @@ def row(folder: Path, bits: int) -> str:
 
 
 def main() -> None:
-    print("| Memory written | Whole replay | `reverse-step` | The next one | `reverse-continue` | `continue` | Memory used |")
+    print("| Memory written | Whole replay | `reverse-step` | The next one |", end=" ")
+    print("`reverse-continue` | `continue` | Memory used |")
     print("|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
