@@ -73,6 +73,7 @@ fn sample_is_found_reported_and_replayed() -> Result<()> {
         "the test is flaky",
         r"(?s)last output:.*comes in.*Assertion `stock > 0' failed",
         r"(?s)SIGABRT.*take_one at .*flaky_test\.c:21",
+        r"the run has no data race|data race closest to the failure",
         r"ditto replay trace\.dt\n +ditto debug trace\.dt",
     ] {
         hunt.outcome.require_message(pattern)?;
@@ -83,7 +84,7 @@ fn sample_is_found_reported_and_replayed() -> Result<()> {
 }
 
 fn hard_bugs_are_found() -> Result<()> {
-    for bug in ["three_switches", "duplicate_id", "late_total", "short_patience"] {
+    for bug in ["three_switches", "seqlock_parity", "duplicate_id", "late_total", "short_patience"] {
         Hunt::of_source("--jobs 2", &format!("../benches/bugs/{bug}.c"), 1)?.require_replay(134)?;
     }
     Ok(())

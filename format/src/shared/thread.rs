@@ -151,6 +151,8 @@ pub enum Request {
     Embed { descriptor: i32 },
     /// Attach to the thread, which is about to fork or exec. Replies 0 or `REFUSED`.
     Attach,
+    /// Replies at the end of the tracer's current round, which began with releasing every process that had ended.
+    FinishRound,
     /// Tell the user, unless that has been said before.
     Notice(Text),
     /// The process is about to end by this signal or, without one, with a status other than 0. Its threads stand still.

@@ -131,7 +131,11 @@ fn settings(options: &RecordOptions) -> Settings {
         Ok("global-order") => Baseline::GlobalOrder,
         Ok("no-reduction") => Baseline::NoReduction,
         Ok("no-pruning") => Baseline::NoPruning,
-        _ => Baseline::None,
+        Ok("") | Err(_) => Baseline::None,
+        Ok(other) => {
+            crate::say(format_args!("DITTO_BASELINE={other} is ignored; use global-order, no-reduction or no-pruning"));
+            Baseline::None
+        }
     };
     Settings { order, granularity, cpu, baseline, cores, stream_files, ends_when_stuck, ..machine }
 }
@@ -340,6 +344,7 @@ impl<'a> Recording<'a> {
             let reply = match request {
                 Request::Embed { descriptor } => self.embed(identity, descriptor),
                 Request::Attach => tracee::seize(identity.tid).ok().map(|()| 0),
+                Request::FinishRound => Some(0),
                 Request::Notice(text) => {
                     self.notice(String::from_utf8_lossy(text.bytes()).into_owned());
                     Some(0)
