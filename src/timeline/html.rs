@@ -72,7 +72,7 @@ fn numbers(point: Point) -> [u64; 4] {
     [point.lane.into(), point.time, point.site.0.into(), point.position.map_or(0, |position| position.0 + 1)]
 }
 
-/// One flat array, in which each number is the difference to the one in the row before. That halves the page.
+/// One flat array, in which each number is the difference to the one in the row before. That keeps them short.
 fn table<const N: usize>(page: &mut dyn Write, id: &str, rows: impl Iterator<Item = [u64; N]>) -> io::Result<()> {
     write!(page, "<script type=\"application/json\" id=\"{id}\">[")?;
     let (mut before, mut separator) = ([0; N], "");
