@@ -181,7 +181,7 @@ impl Recorder {
         let keeps_stack = birth == Birth::Fork || cloning.has(linux::CLONE_VFORK);
         let waiter = Arc::<Waiter>::default();
         Heritage {
-            chaos: Chaos::new(&waiter, cloning.child.thread.0.into()),
+            chaos: Chaos::new(&waiter, cloning.child.thread.0.into(), self.chaos.as_deref()),
             waiter,
             cloning,
             machine: self.machine.child(cloning.child.stack, cloning.child.thread_pointer, next),

@@ -56,7 +56,7 @@ pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
     let thread = line.record.identity().expect("the tracer introduces the first thread").thread;
     chaos::begin();
     let order = Orderer::new(LogWriter::new(line, thread), Arc::default());
-    let chaos = Chaos::new(order.waiter(), thread.0.into());
+    let chaos = Chaos::new(order.waiter(), thread.0.into(), None);
     order.waiter().make_runnable();
     let mut recorder = Recorder::new(machine, order, Arc::new(group), inbox, mask);
     (recorder.traced, recorder.chaos) = (true, chaos);

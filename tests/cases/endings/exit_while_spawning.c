@@ -1,5 +1,5 @@
 // The process ends while threads are being created.
-// also: --cores 1
+// also: --cores 1 | --seed 1 | --chaos
 #include "case.h"
 
 static volatile u64 born;

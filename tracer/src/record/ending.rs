@@ -136,7 +136,9 @@ impl Ending {
                 libc::SIGTSTP | libc::SIGTTIN => self.suspending = Some(signal),
                 libc::SIGCONT => self.suspending = None,
                 libc::SIGHUP | libc::SIGINT | libc::SIGQUIT | libc::SIGTERM => {
-                    self.impatient |= from_outside || sender == 0
+                    self.impatient |= from_outside || sender == 0;
+                    // A schedule must not keep the signal from the thread that is to take it.
+                    shared.hunt.relented.fetch_or(self.impatient, SeqCst);
                 }
                 _ => {}
             }

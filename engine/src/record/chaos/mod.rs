@@ -41,6 +41,9 @@ const SEQUEL_VISITS: u32 = 32;
 /// The first and the longest of a starving thread's naps, in microseconds.
 const NAPS: (u32, u32) = (100, 2000);
 
+/// Threads that each start another and end can keep the rest waiting for ever, so one in this many starts last.
+const GENERATIONS: u32 = 32;
+
 /// The keys of sites that are not code.
 const THREAD_START: u64 = 1;
 const FIRST_SYSTEM_CALL: u64 = 2;
@@ -56,6 +59,11 @@ static RETRANSLATED: [AtomicBool; MAX_SITES] = [const { AtomicBool::new(false) }
 
 fn hunt() -> &'static Hunt {
     &shared().hunt
+}
+
+/// A priority below every other.
+fn lowest() -> i64 {
+    LOWEST.fetch_sub(1, Relaxed) - 1
 }
 
 /// Puts the current plan into effect, in a process with one thread that has no seat yet.
@@ -87,17 +95,24 @@ pub struct Chaos {
     /// The same since the thread began.
     effort: u64,
     contests: u64,
+    /// How many ancestors the thread has.
+    generation: u32,
     /// A site that has just become hot, and whose code still stops there.
     hot_code: Option<u64>,
 }
 
 impl Chaos {
     /// The state for a new thread, whose first priority it draws. `salt` tells it from the others.
-    pub fn new(waiter: &Waiter, salt: u64) -> Option<alloc::boxed::Box<Self>> {
+    pub fn new(waiter: &Waiter, salt: u64, parent: Option<&Self>) -> Option<alloc::boxed::Box<Self>> {
+        if SCHEDULING.load(Relaxed) && hunt().relented.load(Relaxed) {
+            set_scheduling(false);
+        }
         SCHEDULING.load(Relaxed).then(|| {
             let plan = hunt().plan();
             let mut random = Random::new(Random::new(plan.seed).next() ^ salt << 32);
-            waiter.priority.store(strategy::draw(&mut random), Relaxed);
+            let generation = parent.map_or(0, |parent| parent.generation.wrapping_add(1));
+            let starts_last = generation % GENERATIONS == GENERATIONS - 1;
+            waiter.priority.store(if starts_last { lowest() } else { strategy::draw(&mut random) }, Relaxed);
             Self {
                 plan,
                 random,
@@ -108,6 +123,7 @@ impl Chaos {
                 stint: 0,
                 effort: 0,
                 contests: 0,
+                generation,
                 hot_code: None,
             }
             .into()
@@ -170,7 +186,7 @@ impl Recorder {
         }
         match delay {
             Some(Delay::Redraw) => priority.store(strategy::draw(&mut chaos.random), Relaxed),
-            Some(Delay::Demote | Delay::Hold) => priority.store(LOWEST.fetch_sub(1, Relaxed) - 1, Relaxed),
+            Some(Delay::Demote | Delay::Hold) => priority.store(lowest(), Relaxed),
             Some(Delay::Starve) => self.starve(starvation),
             None => {}
         }
@@ -233,7 +249,7 @@ impl Recorder {
 
     /// `sched_yield` says that the thread is waiting for another.
     pub(super) fn chaos_at_yield(&mut self) {
-        self.chaos.iter().for_each(|_| self.order.waiter().priority.store(LOWEST.fetch_sub(1, Relaxed) - 1, Relaxed));
+        self.chaos.iter().for_each(|_| self.order.waiter().priority.store(lowest(), Relaxed));
     }
 
     pub(super) fn chaos_at_marker(&mut self, Marker { call, phase }: Marker) {

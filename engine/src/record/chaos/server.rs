@@ -142,7 +142,7 @@ impl Recorder {
         });
         self.order = Orderer::new(self.order.log.continued_on(line), Default::default());
         super::begin();
-        self.chaos = Chaos::new(self.order.waiter(), thread.0.into());
+        self.chaos = Chaos::new(self.order.waiter(), thread.0.into(), None);
         self.random = crate::random::Random::new(sys::ticks());
         self.attached = None;
         self.join();

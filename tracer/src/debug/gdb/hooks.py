@@ -1,5 +1,8 @@
 """What gdb can only be told in Python."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import gdb
 
 
@@ -10,7 +13,7 @@ class WithoutShim:
     priority = 100
     enabled = True
 
-    def filter(self, frames):
+    def filter(self, frames: "Iterator[Any]") -> "Iterator[Any]":
         for frame in frames:
             inner = frame.inferior_frame()
             library = gdb.solib_name(inner.pc()) or ""
@@ -18,7 +21,7 @@ class WithoutShim:
                 yield frame
 
 
-def forget_registers(_stop):
+def forget_registers(_stop: object) -> None:
     """gdb believes that a step from a breakpoint moves one thread alone, but in a replay others may move too."""
     gdb.execute("maintenance flush register-cache", to_string=True)
 
