@@ -32,7 +32,7 @@ def main() -> int:
     def measure(order: str, *point: int) -> tuple[float, float, float] | None:
         threads, accesses, *shape, cores = point
         with page.measuring(f"{order} at {point}"):
-            command = [program("fields"), threads, accesses // 100 if arguments.quick else accesses, *shape]
+            command = [program("fields"), threads, accesses // 100 if arguments.quick else accesses, *shape, 0]
             option, baseline = ORDERS[order]
             pinned = on_cpus(cores)
             trips = [round_trip(command, "--order", option, baseline=baseline, under=pinned) for _ in range(rounds)]

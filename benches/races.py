@@ -32,7 +32,7 @@ def timed(command: Command) -> tuple[float, float]:
 
 
 def build(name: str, output: Path, *flags: str) -> Command:
-    source = BENCHES / "kernels" / f"{name}.c"
+    source = BENCHES / "programs" / f"{name}.c"
     warnings = ["-Wall", "-Wextra", "-Werror"]
     subprocess.run(["gcc", "-O2", "-g", "-pthread", *warnings, *flags, source, "-o", output, "-lm"], check=True)
     return [output, *KERNELS[name]]

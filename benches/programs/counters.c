@@ -1,26 +1,23 @@
-// Unsynchronised increments of random counters.
-// Arguments: threads, increments per thread, counters.
+// Threads add to randomly chosen tallies without a lock, so every access is contended.
+// Arguments: threads, additions by each, tallies (64 if left out).
 #include "bench.h"
 
-static volatile u64 counters[4096];
-static long increments, used;
+static volatile uint64_t *tallies;
+static long additions, tally_count;
 
-static void *work(void *id) {
-  u64 random = (u64)id + 1, seen = 0;
-  for (long i = 0; i < increments; i++) {
-    random = mix(random, i);
-    u64 value = counters[random & (used - 1)];
-    seen = mix(seen, value);
-    counters[random & (used - 1)] = value + 1;
-  }
-  return (void *)seen;
+static uint64_t add(long rank) {
+  uint64_t state = rank, digest = 0, choices = tally_count;
+  for (long left = additions; left > 0; left--) digest = digest_of(digest, tallies[draw(&state) * choices >> 32]++);
+  return digest;
 }
 
-int main(int argc, char **argv) {
-  int threads = argument_or(argc, argv, 1, 4);
-  increments = argument_or(argc, argv, 2, 2000000);
-  used = argument_or(argc, argv, 3, 64);
-  u64 seen = run_threads(threads, work), total = 0;
-  for (int i = 0; i < used; i++) total += counters[i];
-  printf("seen %lx lost %lu\n", seen, threads * increments - total);
+int main(int, char **words) {
+  long team_size = next_number(&words);
+  additions = next_number(&words);
+  tally_count = words[1] ? next_number(&words) : 64;
+  tallies = reserve(tally_count * sizeof *tallies);
+  for (long i = 0; i < tally_count; i++) tallies[i] = 0;
+  uint64_t digest = run_team(team_size, add), missing = team_size * additions;
+  for (long i = 0; i < tally_count; i++) missing -= tallies[i];
+  printf("digest %lx, %lu additions missing\n", digest, missing);
 }

@@ -1,33 +1,47 @@
-// Monte Carlo pricing: private heap paths, calls into libm, a locked result.
-// Arguments: threads, paths.
+// Values an option on the mean of a random walk. A walk lives on the heap, needs libm, and adds to a total under a lock.
+// Arguments: threads, walks.
 #include "bench.h"
 #include <math.h>
 
-enum { DAYS = 1000 };
-static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static long threads, paths, cents;
+#define WALK_LENGTH 1024
+#define VOLATILITY 0.012
+#define STRIKE 50.0
 
-static void *work(void *id) {
-  for (long path = (long)id; path < paths; path += threads) {
-    double *price = malloc(DAYS * sizeof *price), sum = 0;
-    u64 random = path + 1;
-    price[0] = 100;
-    for (int day = 1; day < DAYS; day++) {
-      random = mix(random, day);
-      double normal = sqrt(-2 * log(((random >> 32) + 1) / 0x1p32)) * cos((uint32_t)random / 0x1p32 * 2 * M_PI);
-      price[day] = price[day - 1] * exp(0.01 * normal);
-    }
-    for (int day = 0; day < DAYS; day++) sum += price[day];
-    free(price);
-    pthread_mutex_lock(&mutex);
-    cents += sum * 100 / DAYS;
-    pthread_mutex_unlock(&mutex);
-  }
-  return NULL;
+static struct {
+  pthread_mutex_t lock;
+  int64_t millionths;
+} total = {PTHREAD_MUTEX_INITIALIZER, 0};
+static long team_size, walk_count;
+
+static double uniform(uint64_t *state) { return (draw(state) + 0.5) / 4294967296.0; }
+
+// By the Box-Muller transform.
+static double gaussian(uint64_t *state) {
+  double radius = sqrt(-2 * log(uniform(state)));
+  return radius * sin(2 * M_PI * uniform(state));
 }
 
-int main(int argc, char **argv) {
-  threads = argument_or(argc, argv, 1, 2), paths = argument_or(argc, argv, 2, 40000);
-  run_threads(threads, work);
-  printf("%ld\n", cents / paths);
+static double payoff(uint64_t seed) {
+  double *walk = reserve(WALK_LENGTH * sizeof *walk), level = STRIKE, mean = 0;
+  for (int i = 0; i < WALK_LENGTH; i++) walk[i] = level *= exp(VOLATILITY * gaussian(&seed));
+  for (int i = WALK_LENGTH; i-- > 0;) mean += walk[i] / WALK_LENGTH;
+  free(walk);
+  return fmax(mean - STRIKE, 0);
+}
+
+static uint64_t sample(long rank) {
+  for (long seed = rank; seed < walk_count; seed += team_size) {
+    int64_t gain = 1e6 * payoff(seed);
+    pthread_mutex_lock(&total.lock);
+    total.millionths += gain;
+    pthread_mutex_unlock(&total.lock);
+  }
+  return 0;
+}
+
+int main(int, char **words) {
+  team_size = next_number(&words);
+  walk_count = next_number(&words);
+  run_team(team_size, sample);
+  printf("value %.6f\n", total.millionths / 1e6 / walk_count);
 }

@@ -1,57 +1,87 @@
-// Ray tracing: a scene written once and then only read, with calls through function pointers.
-// Arguments: threads, image size.
+// Renders a spiral of mirror balls before a wall. The scene is only read, and each object is asked through a pointer.
+// Arguments: threads, pixels along a side.
 #include "bench.h"
 #include <math.h>
 
-typedef struct { double x, y, z; } Vector;
-typedef struct Shape Shape;
-struct Shape { double (*hit)(const Shape *, const Vector *, const Vector *); Vector centre; double radius; Shape *next; };
-static Shape *scene;
-static long threads, size;
+#define BALLS 60
+#define REFLECTIONS 4
+#define MISS INFINITY
 
-static double dot(Vector a, Vector b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
-static Vector along(Vector a, Vector b, double t) { return (Vector){a.x + b.x * t, a.y + b.y * t, a.z + b.z * t}; }
+struct triple {
+  double a, b, c;
+};
+struct ray {
+  struct triple origin, heading;
+};
+struct object {
+  double (*range)(const struct object *, const struct ray *);
+  struct triple (*normal)(const struct object *, struct triple);
+  struct triple place;
+  double size;
+};
 
-static double hit_sphere(const Shape *shape, const Vector *from, const Vector *ray) {
-  Vector offset = along(shape->centre, *from, -1);
-  double middle = dot(offset, *ray), inside = middle * middle - dot(offset, offset) + shape->radius * shape->radius;
-  return inside < 0 ? -1 : middle - sqrt(inside);
+static struct object *objects[BALLS + 1];
+static long team_size, side;
+
+static struct triple minus(struct triple p, struct triple q) { return (struct triple){p.a - q.a, p.b - q.b, p.c - q.c}; }
+static struct triple times(double k, struct triple p) { return (struct triple){k * p.a, k * p.b, k * p.c}; }
+static double inner(struct triple p, struct triple q) { return p.a * q.a + p.b * q.b + p.c * q.c; }
+
+static double ball_range(const struct object *ball, const struct ray *ray) {
+  struct triple to_ball = minus(ball->place, ray->origin);
+  double closest = inner(to_ball, ray->heading);
+  double half_chord2 = ball->size * ball->size + closest * closest - inner(to_ball, to_ball);
+  return half_chord2 > 0 ? closest - sqrt(half_chord2) : MISS;
 }
 
-static double hit_floor(const Shape *shape, const Vector *from, const Vector *ray) {
-  return ray->y < 0 ? (shape->centre.y - from->y) / ray->y : -1;
+static struct triple ball_normal(const struct object *ball, struct triple at) {
+  return times(1 / ball->size, minus(at, ball->place));
 }
 
-static double shade(Vector from, Vector ray, int bounces) {
-  const Shape *nearest = NULL;
-  double distance = 1e9;
-  for (const Shape *shape = scene; shape; shape = shape->next) {
-    double t = shape->hit(shape, &from, &ray);
-    if (t > 1e-6 && t < distance) distance = t, nearest = shape;
-  }
-  if (!nearest || !bounces) return fabs(ray.y);
-  Vector point = along(from, ray, distance);
-  Vector normal = nearest->radius ? along((Vector){0}, along(point, nearest->centre, -1), 1 / nearest->radius) : (Vector){0, 1, 0};
-  return 0.2 + 0.7 * shade(point, along(ray, normal, -2 * dot(ray, normal)), bounces - 1);
+static double wall_range(const struct object *wall, const struct ray *ray) {
+  return ray->heading.c > 0 ? (wall->place.c - ray->origin.c) / ray->heading.c : MISS;
 }
 
-static void *work(void *id) {
-  u64 hash = 0;
-  for (long row = (long)id; row < size; row += threads)
-    for (long column = 0; column < size; column++) {
-      Vector ray = {(double)column / size - 0.5, (double)row / size - 0.5, 1};
-      hash = mix(hash, 255 * shade((Vector){0}, along((Vector){0}, ray, 1 / sqrt(dot(ray, ray))), 4));
+static struct triple wall_normal(const struct object *, struct triple) { return (struct triple){0, 0, -1}; }
+
+static double brightness(struct ray ray) {
+  double light = 0, weight = 1;
+  for (int i = 0; i < REFLECTIONS; i++, weight *= 0.6) {
+    const struct object *first = NULL;
+    double least = MISS;
+    for (int j = 0; j <= BALLS; j++) {
+      double range = objects[j]->range(objects[j], &ray);
+      if (range < least && range > 1e-7) first = objects[j], least = range;
     }
-  return (void *)hash;
+    if (!first) break;
+    ray.origin = minus(ray.origin, times(-least, ray.heading));
+    struct triple normal = first->normal(first, ray.origin);
+    double slant = inner(normal, ray.heading);
+    ray.heading = minus(ray.heading, times(2 * slant, normal));
+    light += weight * fabs(slant);
+  }
+  return light;
 }
 
-int main(int argc, char **argv) {
-  threads = argument_or(argc, argv, 1, 2), size = argument_or(argc, argv, 2, 1200);
-  for (int i = 0; i <= 64; i++) {
-    Shape *shape = malloc(sizeof *shape);
-    *shape = i < 64 ? (Shape){hit_sphere, {i % 4 * 3 - 4.5, i / 4 % 4 * 3 - 4.5, 14 + i / 16 * 3}, 1.2, scene}
-                    : (Shape){hit_floor, {0, -7, 0}, 0, scene};
-    scene = shape;
+static uint64_t render(long rank) {
+  uint64_t digest = 0;
+  for (long y = rank; y < side; y += team_size) {
+    for (long x = 0; x < side; x++) {
+      struct triple aim = {2 * x - side, 2 * y - side, 2 * side};
+      digest = digest_of(digest, 100 * brightness((struct ray){.heading = times(1 / sqrt(inner(aim, aim)), aim)}));
+    }
   }
-  printf("%lx\n", run_threads(threads, work));
+  return digest;
+}
+
+int main(int, char **words) {
+  team_size = next_number(&words);
+  side = next_number(&words);
+  for (int i = 0; i <= BALLS; i++) objects[i] = reserve(sizeof **objects);
+  for (int i = 0; i < BALLS; i++) {
+    struct triple place = {sqrt(i) * cos(2.4 * i), sqrt(i) * sin(2.4 * i), 16 + i % 5};
+    *objects[i] = (struct object){ball_range, ball_normal, place, 0.7};
+  }
+  *objects[BALLS] = (struct object){wall_range, wall_normal, {0, 0, 25}, 0};
+  printf("digest %lx\n", run_team(team_size, render));
 }

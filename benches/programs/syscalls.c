@@ -1,21 +1,23 @@
-// Cheap system calls and clock reads in two threads. Argument: rounds.
+// Each of two threads sends the time through a pipe of its own, and takes it out again. Argument: trips.
 #include "bench.h"
+#include <time.h>
+#include <unistd.h>
 
-static long rounds;
+static long trips;
 
-static void *work(void *unused) {
-  int channel[2];
-  char message[64] = "";
-  struct timespec now;
-  CHECK(pipe(channel) == 0);
-  for (long i = 0; i < rounds; i++) {
-    CHECK(write(channel[1], message, 64) == 64 && read(channel[0], message, 64) == 64);
-    clock_gettime(CLOCK_MONOTONIC, &now);
+static uint64_t echo(long) {
+  int ends[2];
+  if (pipe(ends)) err(1, "pipe");
+  struct timespec packet[4] = {0};
+  for (long left = trips; left > 0; left--) {
+    clock_gettime(CLOCK_MONOTONIC, packet);
+    if (write(ends[1], packet, sizeof packet) != sizeof packet) err(1, "write");
+    if (read(ends[0], packet, sizeof packet) != sizeof packet) err(1, "read");
   }
-  return unused;
+  return packet->tv_nsec;
 }
 
-int main(int argc, char **argv) {
-  rounds = argument_or(argc, argv, 1, 400000);
-  printf("%lx\n", run_threads(2, work));
+int main(int, char **words) {
+  trips = next_number(&words);
+  printf("digest %lx\n", run_team(2, echo));
 }

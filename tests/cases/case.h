@@ -35,10 +35,10 @@ __attribute__((noreturn)) static inline void check_failed(const char *file, int 
   _exit(99);
 }
 
-// One step of an order-sensitive hash: one reordered or changed value changes the result.
-static inline u64 mix(u64 hash, u64 value) {
-  hash = (hash ^ value) * 0x9e3779b97f4a7c15ul + 1;
-  return hash ^ (hash >> 29);
+// Folds a word into a digest that depends on every word and on their order. All of its bits look random.
+static inline u64 mix(u64 digest, u64 word) {
+  u64 product = (digest * 3 + word + 1) * 0xd1342543de82ef95ul;
+  return product ^ product >> 32;
 }
 
 static inline u64 hash_bytes(const volatile void *bytes, size_t size) {
@@ -85,9 +85,9 @@ static inline pthread_t spawn_with(const pthread_attr_t *attributes, u64 (*body)
 static inline pthread_t spawn(u64 (*body)(long), long argument) { return spawn_with(NULL, body, argument); }
 
 static inline u64 join(pthread_t thread) {
-  void *result;
-  CHECK(pthread_join(thread, &result) == 0);
-  return (u64)result;
+  void *returned = NULL;
+  CHECK(!pthread_join(thread, &returned));
+  return (u64)returned;
 }
 
 static u64 (*race_body)(long);

@@ -1,32 +1,53 @@
-// C++ threads, futures, shared pointers, guarded statics and exceptions.
+// C++ threads, promises, shared pointers, guarded statics, and exceptions that unwind destructors and cross threads.
 // varies
 #include "case.h"
 #include <atomic>
 #include <future>
-#include <stdexcept>
-#include <vector>
+#include <memory>
+#include <thread>
 
-static std::atomic<u64> caught;
+constexpr int THREADS = 3, THROWS = 50;
+static std::atomic<int> unwound;
 
-[[gnu::noinline]] static u64 descend(int depth, std::shared_ptr<int> shared) {
-  static const std::string padding(20, ' ');
-  if (depth == 0) throw std::runtime_error(padding + std::to_string(shared.use_count()));
-  return descend(depth - 1, shared) + 1;
+struct Ticket {
+  u64 number;
+};
+
+struct Witness {
+  std::shared_ptr<char> token;
+  ~Witness() { unwound++; }
+};
+
+[[gnu::noinline]] static void throw_ticket(Witness witness) {
+  static const u64 salt = noise();
+  throw Ticket{salt + witness.token.use_count() + unwound};
+}
+
+static void collect(std::shared_ptr<char> token, std::promise<void> *promise) {
+  Ticket all{};
+  for (long turn = 0; racing(turn, THROWS); turn++) {
+    try {
+      throw_ticket(Witness{token});
+    } catch (Ticket ticket) {
+      all.number = mix(all.number, ticket.number);
+    }
+  }
+  promise->set_exception(std::make_exception_ptr(all));
 }
 
 int main() {
-  auto shared = std::make_shared<int>();
-  std::vector<std::future<u64>> futures;
-  for (int i = 0; i < 3; i++)
-    futures.push_back(std::async(std::launch::async, [&] {
-      u64 seen = 0;
-      for (long round = 0; racing(round, 50); round++) try {
-          descend(round % 5, shared);
-        } catch (const std::exception &error) {
-          seen = mix(seen, std::stoul(error.what()) + caught++);
-        }
-      return seen;
-    }));
-  for (auto &future : futures) printf("%lx\n", future.get());
-  CHECK(caught == 150 && shared.use_count() == 1);
+  std::shared_ptr<char> token(new char);
+  std::promise<void> promises[THREADS];
+  std::thread threads[THREADS];
+  for (int i = 0; i < THREADS; i++) threads[i] = std::thread(collect, token, &promises[i]);
+  for (int i = 0; i < THREADS; i++) {
+    try {
+      promises[i].get_future().get();
+      CHECK(false);
+    } catch (Ticket ticket) {
+      say("%lx\n", ticket.number);
+    }
+    threads[i].join();
+  }
+  CHECK(unwound == THREADS * THROWS && token.use_count() == 1);
 }
