@@ -3,46 +3,110 @@
 //! Replay could do without these edges, since a call's result is in the log. But the race detector has to see a send
 //! before the receive that it may have caused, and not before an earlier one.
 
+use core::sync::atomic::AtomicU8;
+use core::sync::atomic::Ordering::Relaxed;
+
 use ditto_format::log::{Entry, Stamp};
 use ditto_format::{Clock, ThreadId};
 use ditto_rewriter::context::Gpr;
+use linux_raw_sys::general as linux;
 
 use super::Recorder;
+use crate::host::guest;
 use crate::host::lock::Mutex;
 use crate::syscalls::Role;
 
 const NEVER: Stamp = Stamp { thread: ThreadId(0), clock: Clock(0) };
-/// Futexes are spread over this many rows. All descriptors share one more, since any two may be ends of one pipe.
-const FUTEX_ROWS: usize = 61;
+/// Files and sockets share this row, since any two may be connected.
+const COMMON: u8 = 0;
 
+/// The latest of some calls. Only a thread that has a slot locks one.
 #[repr(align(64))]
 struct Row(Mutex<Stamp>);
 
-/// The latest call of each row. Only a thread that has a slot locks one.
-static LATEST: [Row; FUTEX_ROWS + 1] = [const { Row(Mutex::new(NEVER)) }; FUTEX_ROWS + 1];
+static FUTEXES: [Row; 61] = [const { Row(Mutex::new(NEVER)) }; _];
+/// Pipes and their like take turns at the other rows, so that threads which each use their own do not wait in replay.
+static CHANNELS: [Row; 17] = [const { Row(Mutex::new(NEVER)) }; _];
+/// The row of each low descriptor. It changes only while all rows are locked, as does the next.
+static CHANNEL_OF: [AtomicU8; 1024] = [const { AtomicU8::new(COMMON) }; _];
+static NEWEST_CHANNEL: AtomicU8 = AtomicU8::new(COMMON);
 
 /// For the child of a fork, which cannot wait for its parent's threads.
 pub fn forget() {
-    LATEST.iter().for_each(|row| *row.0.lock() = NEVER);
+    FUTEXES.iter().chain(&CHANNELS).for_each(|row| *row.0.lock() = NEVER);
+}
+
+fn channel_of(descriptor: u32) -> u8 {
+    CHANNEL_OF.get(descriptor as usize).map_or(COMMON, |channel| channel.load(Relaxed))
+}
+
+fn new_channel() -> u8 {
+    let channel = NEWEST_CHANNEL.load(Relaxed) % (CHANNELS.len() as u8 - 1) + 1;
+    NEWEST_CHANNEL.store(channel, Relaxed);
+    channel
+}
+
+fn assign(descriptors: [Option<u32>; 2], channel: u8) {
+    let descriptors = || descriptors.into_iter().flatten().map(|descriptor| CHANNEL_OF.get(descriptor as usize));
+    descriptors().flatten().for_each(|place| place.store(channel, Relaxed));
+    // A high descriptor is always in the common row, so its other ends must be too.
+    if channel != COMMON && descriptors().any(|place| place.is_none()) {
+        CHANNEL_OF.iter().filter(|place| place.load(Relaxed) == channel).for_each(|place| place.store(COMMON, Relaxed));
+    }
 }
 
 impl Recorder {
     /// Logs the `Call` or the `Return` of the system call that the thread stands at.
     #[inline]
     pub(super) fn log_call(&mut self, entry: &Entry) {
-        let role = Role::of(self.machine.get(Gpr::RAX) as u32, self.machine.get(Gpr::RSI));
-        let row = match (role, entry) {
-            (Some(Role::Send), Entry::Call { .. }) | (Some(Role::Receive | Role::Open), Entry::Return(0..)) => {
-                FUTEX_ROWS
-            }
+        let (number, first) = (self.machine.get(Gpr::RAX) as u32, self.machine.get(Gpr::RDI));
+        let renames = matches!(number, linux::__NR_close | linux::__NR_accept | linux::__NR_accept4);
+        let mut latest = match (Role::of(number, self.machine.get(Gpr::RSI)), entry) {
+            (Some(Role::Open), Entry::Return(0..)) => return self.log_renaming(number, entry),
+            (Some(Role::Send), Entry::Call { .. }) | (Some(Role::Receive), Entry::Return(0..)) => loop {
+                if renames {
+                    return self.log_renaming(number, entry);
+                }
+                let channel = channel_of(first as u32);
+                let latest = CHANNELS[usize::from(channel)].0.lock();
+                if channel_of(first as u32) == channel {
+                    break latest;
+                }
+            },
             (Some(Role::Wake), Entry::Call { .. }) | (Some(Role::Wait), Entry::Return(0)) => {
-                self.machine.get(Gpr::RDI) as usize / 4 % FUTEX_ROWS
+                FUTEXES[first as usize / 4 % FUTEXES.len()].0.lock()
             }
             _ => return self.log(entry),
         };
-        let mut latest = LATEST[row].0.lock();
         self.order.log.follow(*latest);
         self.log(entry);
         *latest = self.order.log.now();
+    }
+
+    /// A call that changes what a descriptor means comes after all earlier uses of descriptors, and before all later.
+    /// Whatever the race detector's `Channels` takes for one object must stay in one row.
+    #[inline(never)]
+    fn log_renaming(&mut self, number: u32, entry: &Entry) {
+        let mut rows = CHANNELS.each_ref().map(|row| row.0.lock());
+        rows.iter().for_each(|latest| self.order.log.follow(**latest));
+        self.log(entry);
+        let now = self.order.log.now();
+        rows.iter_mut().for_each(|latest| **latest = now);
+        // The descriptors of a `vfork` child are not the process's.
+        if self.group.borrows_memory {
+            return;
+        }
+        let first = self.machine.get(Gpr::RDI);
+        let named = [Some(if let Entry::Return(result) = *entry { result as u32 } else { first as u32 }), None];
+        let pair_at = |array: u64| [array, array.wrapping_add(4)].map(guest::read_u32);
+        match number {
+            linux::__NR_pipe | linux::__NR_pipe2 => assign(pair_at(first), new_channel()),
+            linux::__NR_socketpair => assign(pair_at(self.machine.get(Gpr::R10)), new_channel()),
+            linux::__NR_close | linux::__NR_socket | linux::__NR_accept | linux::__NR_accept4 => assign(named, COMMON),
+            linux::__NR_dup | linux::__NR_dup2 | linux::__NR_dup3 | linux::__NR_fcntl => {
+                assign(named, channel_of(first as u32));
+            }
+            _ => assign(named, new_channel()),
+        }
     }
 }
