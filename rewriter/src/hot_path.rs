@@ -50,8 +50,9 @@ pub fn select(
                 Action::Plain | Action::Nothing | Action::Marker { .. } | Action::Call(_) => true,
                 Action::Jump(target) => target > step.pc || target == start || !is_known(target),
                 Action::Branch(_, target)
-                    if let Some(trips) =
-                        profile.fixed_trips(pc).filter(|_| target <= pc && is_known(target) && target != start) =>
+                    if target <= pc
+                        && is_known(target)
+                        && let Some(trips) = profile.fixed_trips(pc).filter(|_| target != start) =>
                 {
                     // A loop that always makes the same few rounds is written out, and the path goes on behind it.
                     let made = steps.iter().filter(|earlier| earlier.pc == pc).count() + 1;

@@ -4,7 +4,7 @@
 
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 const CELLS: usize = 1 << 15;
 const SITES: usize = 1 << 11;
@@ -12,6 +12,9 @@ const SITES: usize = 1 << 11;
 pub(crate) const TARGETS: usize = 4;
 /// A fragment's cell overflows after 4096 entries. Translating it again costs about as much as that many save.
 pub(crate) const HEAT_STEP: u32 = 1 << 20;
+/// Out of 256. Threads that run one loop at once lose some of each other's counts.
+const TRIPS_TOLERANCE: u32 = 24;
+const VARYING_TRIPS: u8 = u8::MAX;
 
 /// All zeros is an empty profile. Translated code reaches it with 32-bit addresses, so it lies below 2 GiB.
 #[repr(C)]
@@ -20,6 +23,8 @@ pub struct Profile {
     /// At a conditional branch's address, how often it ran; at the next, how often it fell through.
     branches: [AtomicU32; CELLS],
     targets: [[AtomicU64; TARGETS]; SITES],
+    /// By a branch's address: the rounds that its loop was first seen to make, or zero.
+    trips: [AtomicU8; CELLS],
 }
 
 /// How a fast fragment is made.
@@ -62,8 +67,14 @@ impl Profile {
 
     /// How many rounds the loop that the branch at `pc` closes makes, if that looks to be always the same few.
     pub(crate) fn fixed_trips(&self, pc: u64) -> Option<usize> {
-        let exits = 256 - self.taken(pc)?;
-        (2..=4).find(|trips| (trips * exits).abs_diff(256) <= 6).map(|trips| trips as usize)
+        // The loop gets hot before the code around it, which then goes on counting only the first round.
+        let known = &self.trips[row(pc, CELLS)];
+        if known.load(Relaxed) == 0 {
+            let exits = 256 - self.taken(pc)?;
+            let trips = (2..=4).find(|&trips| (u32::from(trips) * exits).abs_diff(256) <= TRIPS_TOLERANCE);
+            known.store(trips.unwrap_or(VARYING_TRIPS), Relaxed);
+        }
+        Some(known.load(Relaxed)).filter(|&trips| trips != VARYING_TRIPS).map(usize::from)
     }
 
     /// Where the indirect branch at `pc` has lately always gone.

@@ -6,7 +6,7 @@
 
 use std::sync::Once;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use ditto_rewriter::Profile;
 use fastrand::Rng;
@@ -19,6 +19,7 @@ struct Cells {
     heat: [AtomicU32; 1 << 14],
     branches: [AtomicU32; 1 << 15],
     targets: [[AtomicU64; 4]; 1 << 11],
+    trips: [AtomicU8; 1 << 15],
 }
 
 const _: () = assert!(size_of::<Cells>() == size_of::<Profile>());
@@ -45,6 +46,7 @@ pub fn get() -> &'static Profile {
 pub fn reset(entry: u32) {
     cells().heat.iter().for_each(|cell| cell.store((entry << 20).wrapping_neg(), Relaxed));
     cells().branches.iter().for_each(|cell| cell.store(0, Relaxed));
+    cells().trips.iter().for_each(|cell| cell.store(0, Relaxed));
     cells().targets.as_flattened().iter().for_each(|cell| cell.store(0, Relaxed));
 }
 
@@ -60,6 +62,7 @@ pub fn amplify() {
 pub fn invent(program: &Program, random: &mut Rng) {
     let counts = [0, 16, 300, 400, 600, 1200, 1200, u32::MAX];
     cells().branches.iter().for_each(|cell| cell.store(counts[random.usize(..counts.len())], Relaxed));
+    cells().trips.iter().for_each(|cell| cell.store(0, Relaxed));
     let places: Vec<_> = program.instructions.keys().copied().collect();
     for site in &cells().targets {
         let target = if random.u8(..8) == 0 { random.u64(..) } else { places[random.usize(..places.len())] };
