@@ -113,7 +113,7 @@ fn a_missing_processor_feature_is_named() {
     let folder = with_trace(&[b"test"], Outcome::Exited(0));
     let path = folder.path().join("trace.dt");
     let mut writer = TraceWriter::create(&path, Trace::open(&path).unwrap().header()).unwrap();
-    writer.features(vec!["sse2".into(), "avx1024".into()]);
+    writer.features(vec!["avx1024".into()]);
     writer.finish(Outcome::Exited(0)).unwrap();
     for subcommand in ["replay", "debug", "races"] {
         assert_fails(&ditto(&folder, &[subcommand]), 125, &["trace.dt needs a processor with avx1024, which"]);
