@@ -21,8 +21,8 @@ use crate::machine::Core;
 
 /// Instructions between two visits. Longer would push the samples out of the processor's nearest caches.
 pub const PERIOD: u64 = 8192;
-/// Enough for the words of 128 KiB.
-const FILTER_ROWS: usize = 1 << 14;
+/// Enough for a load and a store of each word of 128 KiB.
+const FILTER_ROWS: usize = 1 << 15;
 
 pub struct Buffer {
     core: &'static Core,
@@ -78,7 +78,8 @@ impl Filter {
     #[inline]
     fn locate(&self, sample: &Sample) -> (usize, u64) {
         let (address, shape) = (sample.address, u64::from(sample.tag as u8));
-        let row = (address >> 3).wrapping_add(address << 11).wrapping_add(shape << 6);
+        // The size stays out of the row, or the fields of an array of structures would displace each other.
+        let row = (address >> 3).wrapping_add(address << 11) << 1 | shape >> 7;
         (row as usize % FILTER_ROWS, address | shape << 48 | u64::from(self.generation) << 56)
     }
 
