@@ -120,8 +120,10 @@ impl Progress {
     fn ring(&self) {
         let waiting = &self.station.waiting;
         waiting.wanted.store(NOBODY, SeqCst);
+        // The flag goes first. Otherwise one who has read the new bell could lose the flag, and sleep through later rings.
+        let has_sleepers = waiting.sleepers.load(SeqCst) && waiting.sleepers.swap(false, SeqCst);
         waiting.bell.fetch_add(1, SeqCst);
-        if waiting.sleepers.load(SeqCst) && waiting.sleepers.swap(false, SeqCst) {
+        if has_sleepers {
             sys::futex_wake(&waiting.bell, u32::MAX, Scope::Process);
         }
     }
