@@ -11,6 +11,8 @@ use serde_json::Value;
 use crate::harness::{Build, Program, Recording, command, ditto, run};
 
 const SANITIZER_ATTEMPTS: usize = 5;
+/// A forked child cannot join its parent's threads, which the sanitizer would call a leak.
+const SANITIZER_OPTIONS: &str = "exitcode=0 atexit_sleep_ms=0 report_thread_leaks=0";
 
 /// The one or two lines of a race.
 type Lines = BTreeSet<u64>;
@@ -67,7 +69,7 @@ impl Case {
     }
 
     fn run_sanitized(&self, program: &Program) -> Result<()> {
-        let outcome = run(command(program.path()).env("TSAN_OPTIONS", "exitcode=0 atexit_sleep_ms=0"), b"")?;
+        let outcome = run(command(program.path()).env("TSAN_OPTIONS", SANITIZER_OPTIONS), b"")?;
         let outcome = outcome.require_status("the sanitized program", 0)?;
         let name = regex::escape(&self.build.source.file_name().unwrap_or_default().to_string_lossy());
         // The first frame in the case's own file, in the stack below each access.

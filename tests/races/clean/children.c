@@ -13,7 +13,9 @@ static void count(void) {
 static void start(void) {
   pid_t child;
   CHECK(posix_spawnp(&child, "true", NULL, NULL, (char *[]){"true", NULL}, environ) == 0 && status_of(child) == 0);
+  pthread_mutex_lock(&mutex);
   if (!(child = checked_fork())) _exit(total < 0);
+  pthread_mutex_unlock(&mutex);
   CHECK(status_of(child) == 0);
 }
 
