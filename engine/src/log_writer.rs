@@ -6,7 +6,7 @@
 
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
-use ditto_format::log::{Encoder, Entry, MAX_OVERHEAD, Stamp};
+use ditto_format::log::{Encoder, Entry, MAX_OVERHEAD, ROUND_CLOCK, Stamp};
 use ditto_format::shared::Baseline;
 use ditto_format::shared::checkpoint::Bookmark;
 use ditto_format::{Clock, Position, ThreadId};
@@ -37,6 +37,17 @@ impl LogWriter {
         self.position = position;
     }
 
+    #[inline]
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// The instructions that it takes to reach a round clock, once `after` more have run.
+    #[inline]
+    pub fn to_round_clock(&self, after: u64) -> u64 {
+        (self.position + self.entries + after).wrapping_neg() % ROUND_CLOCK
+    }
+
     /// This moment, for another thread to wait for. The trace is then certain to reach it, even if the process is killed.
     #[inline]
     pub fn now(&self) -> Stamp {
@@ -53,14 +64,16 @@ impl LogWriter {
     }
 
     /// Logs that what this thread does next comes after `stamp`, unless program order or an earlier edge says so.
-    #[inline]
+    #[inline(always)]
     pub fn follow(&mut self, stamp: Stamp) {
-        let is_pruned = match tracer::settings().baseline {
-            Baseline::NoPruning => false,
-            Baseline::NoReduction => stamp.thread == self.thread,
-            _ => stamp.thread == self.thread || self.encoder.implies(stamp),
-        };
-        if is_pruned || stamp.thread == ThreadId::default() {
+        if stamp.thread != self.thread || tracer::settings().baseline == Baseline::NoPruning {
+            self.follow_other(stamp);
+        }
+    }
+
+    fn follow_other(&mut self, stamp: Stamp) {
+        let reduces = !matches!(tracer::settings().baseline, Baseline::NoPruning | Baseline::NoReduction);
+        if reduces && self.encoder.implies(stamp) || stamp.thread == ThreadId::default() {
             return;
         }
         let room = self.room(MAX_OVERHEAD);
@@ -71,6 +84,7 @@ impl LogWriter {
         record.edge_bytes.store(record.edge_bytes.load(Relaxed) + length as u64, Relaxed);
     }
 
+    #[inline(always)]
     pub fn push(&mut self, entry: &Entry) {
         let room = self.room(MAX_OVERHEAD + entry.payload().len());
         let length = self.encoder.encode(Position(self.position), entry, room);

@@ -200,9 +200,10 @@ impl Machine {
     /// What replay compares at each system call. Flags are left out, since dead ones may differ.
     #[inline]
     pub fn hash(&self) -> u16 {
-        let step = |hash: u64, &value: &u64| (hash.rotate_left(23) ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let (low, high) = self.registers.general.split_at(8);
-        (step(low.iter().fold(self.registers.pc, step), &high.iter().fold(1, step)) >> 48) as u16
+        let registers = (1..).zip(self.registers.general);
+        let folded =
+            registers.fold(self.registers.pc, |sum, (index, value)| sum.wrapping_add(value.rotate_left(11 * index)));
+        ((folded ^ folded >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16
     }
 
     /// Sets the program's `fs` base. The address must be one that the kernel would take.
@@ -268,8 +269,15 @@ impl Core {
     /// Has translated code leave when the position is `position`.
     #[inline]
     pub fn stop_at(&self, position: u64) {
-        self.context().stop_at.store(position, Relaxed);
-        self.context().slow_at.store(position.saturating_sub(MAX_STEPS), Relaxed);
+        self.stop_between(position, position);
+    }
+
+    /// Has it leave at `latest`, or up to `MAX_STEPS` after `soon` if that is earlier. The second way is cheaper, since
+    /// no exact code has to creep up on the place.
+    #[inline]
+    pub fn stop_between(&self, soon: u64, latest: u64) {
+        self.context().stop_at.store(soon.min(latest), Relaxed);
+        self.context().slow_at.store(soon.min(latest.saturating_sub(MAX_STEPS)), Relaxed);
     }
 
     /// Has translated code leave as soon as it can. This races with `stop_at`, so whoever pokes first leaves word

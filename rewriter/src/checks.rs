@@ -72,8 +72,11 @@ pub fn plan(
                 checks.push(check);
             } else if !checks.iter_mut().rev().any(|earlier| earlier.serve(&check, block, options.merge_checks)) {
                 let clobbers_nothing = |&at: &usize| !steps[at].flags_live;
-                let hoisted =
-                    (stretch..=index).rev().filter(clobbers_nothing).find_map(|at| check.moved(at, &values[at]));
+                // Failing that, it goes where the flags are saved anyway.
+                let is_guarded = |&at: &usize| at == 0 || checks.iter().any(|earlier| earlier.at == at);
+                let places = (stretch..=index).rev();
+                let mut places = places.clone().filter(clobbers_nothing).chain(places.filter(is_guarded));
+                let hoisted = places.find_map(|at| check.moved(at, &values[at]));
                 checks.push(hoisted.unwrap_or(check));
             }
         }

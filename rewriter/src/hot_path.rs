@@ -36,13 +36,12 @@ pub fn select(
     let (mut pc, mut share, mut values) = (start, 256, Values::at_entry());
     let (mut frames, mut rounds) = (Vec::<Frame>::new(), 1);
     while (steps.len() as u64) < MAX_STEPS && share >= LEAST_SHARE {
-        let mut step = decoder.step(program, pc);
+        let mut step = crate::select::next_step(decoder, program, pc);
         let joins =
             program.admits(step.instruction.cpuid_features(), steps.is_empty()) && !step.volatile && !step.stops;
-        if !joins && !steps.is_empty() {
+        if (!joins || step.hook.is_some()) && !steps.is_empty() {
             break;
         }
-        step.resolve_constant_target(program);
         let goes_on = !(step.volatile || options.checks && step.defies_inline_check());
         let is_known = |target: u64| target == pc || steps.iter().any(|earlier| earlier.pc == target);
         let goes_on = goes_on

@@ -115,7 +115,7 @@ pub trait Program {
     /// What a `nop [rax + displacement]` is to do, if it is a marker that matters. Flags are dead at a marker.
     fn marker(&mut self, displacement: u32) -> Option<Marking>;
 
-    /// Whether to ask about hooks and probes at all. The tier must then be `Tier::Plain`.
+    /// Whether to ask about hooks and probes at all.
     fn is_probed(&self) -> bool {
         false
     }
@@ -189,7 +189,10 @@ impl Rewriter {
     ) -> &Output {
         let staged = options.checks && program.stages_operands();
         let options = if staged { Options { style: Style::Exact, ..options } } else { options };
-        let tier = if options.style == Style::Fast && !program.fetch(pc).volatile && !program.stops_at(pc) {
+        // A hot path could come round to its start by a call, and the way back there passes the hook by.
+        let is_hooked = program.is_probed() && program.hook(pc).is_some();
+        let tier = if options.style == Style::Fast && !program.fetch(pc).volatile && !program.stops_at(pc) && !is_hooked
+        {
             program.tier(pc)
         } else {
             Tier::Plain

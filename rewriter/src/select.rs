@@ -21,14 +21,9 @@ pub fn select(
     steps.clear();
     let (mut pc, mut branches) = (start, 0);
     while steps.len() < MAX_PLAIN_STEPS {
-        let mut step = decoder.step(program, pc);
-        step.resolve_constant_target(program);
-        if program.is_probed() {
-            step.hook = program.hook(pc);
-            if step.hook.is_some() && !steps.is_empty() {
-                return;
-            }
-            crate::probes::plan(program, &mut step);
+        let step = next_step(decoder, program, pc);
+        if step.hook.is_some() && !steps.is_empty() {
+            return;
         }
         let first = steps.first().unwrap_or(&step);
         let joins =
@@ -51,6 +46,17 @@ pub fn select(
             _ => return,
         };
     }
+}
+
+/// The instruction at `pc`, with its hook and its probes.
+pub fn next_step(decoder: &mut StepDecoder, program: &mut impl Program, pc: u64) -> Step {
+    let mut step = decoder.step(program, pc);
+    step.resolve_constant_target(program);
+    if program.is_probed() {
+        step.hook = program.hook(pc);
+        crate::probes::plan(program, &mut step);
+    }
+    step
 }
 
 /// Whether the code at `pc` just jumps through a pointer, as the procedure linkage table does.

@@ -142,7 +142,7 @@ impl<'a> Report<'a> {
             processes: count(starts_process) + processes_under_way(trace),
             threads: trace.threads().filter(|thread| !continues_another(thread)).count(),
             ordering_edges: total(|thread| thread.edges),
-            ordering_bytes: total(stored_edge_bytes),
+            ordering_bytes: total(ThreadIndex::stored_edge_bytes),
             ordering_raw_bytes: total(|thread| thread.edge_bytes),
             thread_details: trace.threads().map(thread).collect(),
             checkpoints: checkpoints(trace),
@@ -164,14 +164,6 @@ fn processes_under_way(trace: &Trace) -> usize {
         threads.map(|thread| thread.start.pid).collect()
     };
     if trace.is_trimmed() { pids(false).difference(&pids(true)).count() } else { 0 }
-}
-
-/// Edges are compressed with the rest of their log, so they are given their proportion of what is stored of it.
-fn stored_edge_bytes(thread: &ThreadIndex) -> u64 {
-    // In a truncated trace the count can be ahead of the log.
-    let raw = thread.edge_bytes.min(thread.size);
-    let share = (u128::from(thread.stored) * u128::from(raw)).div_ceil(u128::from(thread.size.max(1)));
-    u64::try_from(share).unwrap_or(thread.stored)
 }
 
 fn thread(thread: &ThreadIndex) -> Thread {

@@ -293,6 +293,18 @@ impl Cache {
         }
     }
 
+    /// The same for the unchecked fragments that start at `pc`, and the hot ones that may run through it.
+    pub fn forget_paths_through(&mut self, pc: u64) {
+        self.forget_stale(pc, false);
+        let Index { dependents, fragments, .. } = &mut self.index;
+        let is_hot = |key: &mut Key| fragments.get(key).is_some_and(|fragment| fragment.is_hot);
+        let hot: Vec<Key> = dependents.entry(pc / PAGE).or_default().extract_if(.., is_hot).collect();
+        if !hot.is_empty() {
+            expire_resumes();
+        }
+        hot.into_iter().for_each(|key| self.index.forget(key));
+    }
+
     pub fn is_precise(&self, pc: u64) -> bool {
         self.futility.is_precise(pc)
     }

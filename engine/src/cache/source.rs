@@ -102,8 +102,6 @@ impl Program for Source<'_> {
         match self.is_hot {
             // A hunt's runs are short, and would each forget what they had counted.
             _ if tracer::settings().scheduled => Tier::Plain,
-            // A hot fragment runs through returns, any of which the race detector may come to hook.
-            _ if races::is_on() => Tier::Plain,
             true => Tier::Hot(profile()),
             false => Tier::Counting(profile()),
         }

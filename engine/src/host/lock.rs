@@ -10,6 +10,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::sys::{self, Scope};
 
 pub type Mutex<T> = lock_api::Mutex<FutexLock, T>;
+pub type BriefMutex<T> = lock_api::Mutex<BriefLock, T>;
 pub type MutexGuard<'a, T> = lock_api::MutexGuard<'a, FutexLock, T>;
 
 /// About 40 µs of `pause`. Waking a thread on another core can take longer than that, so sleeping sooner gains nothing.
@@ -23,8 +24,13 @@ pub fn never_spin() {
 
 /// Spins until `done`, or until it is time to sleep instead.
 #[inline]
-pub fn spin_until(mut done: impl FnMut() -> bool) -> bool {
-    for _ in 0..SPIN_LIMIT.load(Relaxed) {
+pub fn spin_until(done: impl FnMut() -> bool) -> bool {
+    spin(SPIN_LIMIT.load(Relaxed), done)
+}
+
+#[inline]
+fn spin(rounds: u32, mut done: impl FnMut() -> bool) -> bool {
+    for _ in 0..rounds {
         if done() {
             return true;
         }
@@ -45,21 +51,30 @@ impl Spinner {
     }
 
     #[inline]
-    pub fn until(&self, mut done: impl FnMut() -> bool) -> bool {
+    pub fn until(&self, done: impl FnMut() -> bool) -> bool {
         let failures = self.failures.load(Relaxed);
         // Now and then a long try finds out whether things have changed.
         let shift = if failures % 32 == 31 { 0 } else { failures.min(5) };
-        let succeeded = (0..=SPIN_LIMIT.load(Relaxed) >> shift).any(|_| {
-            done() || {
-                core::hint::spin_loop();
-                false
-            }
-        });
+        let succeeded = spin(SPIN_LIMIT.load(Relaxed) >> shift, done);
         if !succeeded || failures > 0 {
             self.failures.store(if succeeded { failures.min(5) - 1 } else { failures.wrapping_add(1) }, Relaxed);
         }
         succeeded
     }
+}
+
+/// Waits up to a millisecond while `has_spare_cpu`, and lets anyone else have the CPU meanwhile. A CPU that goes idle in
+/// a virtual machine takes as long to wake as a hundred thousand instructions do to run.
+pub fn linger(has_spare_cpu: impl Fn() -> bool, mut done: impl FnMut() -> bool) -> bool {
+    let start = sys::ticks();
+    while SPIN_LIMIT.load(Relaxed) > 0 && has_spare_cpu() && sys::ticks().wrapping_sub(start) < 1000 * sys::MICROSECOND
+    {
+        sys::yield_cpu();
+        if spin(64, &mut done) {
+            return true;
+        }
+    }
+    false
 }
 
 /// Waits for a thread that needs nothing but a moment of CPU time, and so will not wake anyone.
@@ -117,5 +132,36 @@ unsafe impl lock_api::RawMutex for FutexLock {
         if self.0.swap(FREE, Release) == AWAITED {
             sys::futex_wake(&self.0, 1, Scope::Process);
         }
+    }
+}
+
+/// For what is held for a few instructions on a hot path. Nobody is woken, so unlocking is a plain store.
+pub struct BriefLock(AtomicU32);
+
+// SAFETY: as for `FutexLock`.
+unsafe impl lock_api::RawMutex for BriefLock {
+    const INIT: Self = Self(AtomicU32::new(FREE));
+    type Guard = ();
+
+    #[inline]
+    fn lock(&self) {
+        if self.try_lock().is_none() {
+            wait_briefly(|| !self.is_locked() && self.try_lock().is_some());
+        }
+    }
+
+    #[inline]
+    fn try_lock(&self) -> Option<()> {
+        (self.0.swap(HELD, Acquire) == FREE).then_some(())
+    }
+
+    #[inline]
+    fn is_locked(&self) -> bool {
+        self.0.load(Relaxed) != FREE
+    }
+
+    #[inline]
+    unsafe fn unlock(&self, (): ()) {
+        self.0.store(FREE, Release);
     }
 }

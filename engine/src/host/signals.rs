@@ -8,7 +8,6 @@
 #![allow(unsafe_code)]
 
 use core::arch::global_asm;
-use core::sync::atomic::AtomicBool;
 
 use ditto_format::shared::KICK;
 use ditto_rewriter::context::{Gpr, SCRATCH};
@@ -105,27 +104,18 @@ pub enum Interrupted {
 const BEFORE: i64 = -512;
 const DURING: i64 = -513;
 
+// Every call goes through this one instruction, so that the signal handler knows it. It is reached and left by jumps,
+// since the processor mispredicts the first returns after a visit to the kernel.
 global_asm!(
-    ".globl ditto_call, ditto_call_check, ditto_call_instruction, ditto_restorer",
-    "ditto_call:",
-    "    mov r11, rdx",
-    "    mov eax, edi",
-    "    mov rdi, [rsi]",
-    "    mov rdx, [rsi + 16]",
-    "    mov r10, [rsi + 24]",
-    "    mov r8, [rsi + 32]",
-    "    mov r9, [rsi + 40]",
-    "    mov rsi, [rsi + 8]",
-    // `syscall` overwrites `rcx`, which tells the handler a rewound call from one that has not begun.
-    "    xor ecx, ecx",
+    ".globl ditto_call_check, ditto_call_instruction, ditto_restorer",
     "ditto_call_check:",
     "    cmp byte ptr [r11], 0",
     "    jne 2f",
     "ditto_call_instruction:",
     "    syscall",
-    "    ret",
+    "    jmp r12",
     "2:  mov rax, {before}",
-    "    ret",
+    "    jmp r12",
     "ditto_restorer:",
     "    mov eax, {sigreturn}",
     "    syscall",
@@ -134,7 +124,6 @@ global_asm!(
 );
 
 unsafe extern "C" {
-    fn ditto_call(number: u32, arguments: &[u64; 6], attention: &AtomicBool) -> i64;
     fn ditto_call_check();
     fn ditto_call_instruction();
     fn ditto_restorer();
@@ -146,8 +135,25 @@ unsafe extern "C" {
 /// As for `sys::call`.
 #[inline]
 pub unsafe fn call(inbox: &Inbox, number: u32, arguments: [u64; 6]) -> Result<i64, Interrupted> {
-    // SAFETY: as the caller promises.
-    match unsafe { ditto_call(number, &arguments, &inbox.attention) } {
+    let result;
+    // SAFETY: as the caller promises. The routine changes only the registers that `syscall` does.
+    unsafe {
+        core::arch::asm!(
+            "lea r12, [rip + 2f]",
+            "jmp {check}",
+            "2:",
+            check = sym ditto_call_check,
+            inlateout("rax") i64::from(number) => result,
+            in("rdi") arguments[0], in("rsi") arguments[1], in("rdx") arguments[2],
+            in("r10") arguments[3], in("r8") arguments[4], in("r9") arguments[5],
+            // `syscall` overwrites `rcx`, which tells the handler a rewound call from one that has not begun.
+            inout("rcx") 0_u64 => _,
+            inout("r11") &raw const inbox.attention => _,
+            out("r12") _,
+            options(nostack),
+        );
+    }
+    match result {
         BEFORE => Err(Interrupted::Before),
         DURING => Err(Interrupted::During),
         result => Ok(result),

@@ -27,7 +27,8 @@ pub fn settings() -> &'static Settings {
 /// Gets the tracer to look at every thread's record soon.
 pub fn ring() {
     shared().doorbell.fetch_add(1, SeqCst);
-    if shared().tracer_asleep.swap(false, SeqCst) {
+    // Only the tracer lowers the flag. Lowering it here could hide its next sleep from the next ring.
+    if shared().tracer_asleep.load(SeqCst) {
         sys::futex_wake(&shared().doorbell, 1, Scope::Shared);
     }
 }

@@ -12,6 +12,7 @@ use super::slot::Slot;
 use crate::host::areas;
 
 pub const PAGE_LOCATIONS: u32 = 512;
+pub const PAGES: u32 = ditto_rewriter::context::LOCATIONS as u32 / PAGE_LOCATIONS;
 
 /// Permissions for a page are granted, and locations become contended or calm, only under its lock.
 #[repr(C, align(64))]
@@ -64,6 +65,11 @@ impl Page {
     /// The part of `selection` that can be owned.
     pub fn owned(&self, selection: Selection) -> Selection {
         selection.without(if self.is_input() { selection } else { self.contended.get() })
+    }
+
+    /// Whether all of the page can be owned, and it has lately had one user at a time.
+    pub fn goes_whole(&self) -> bool {
+        self.history.fineness.load(Relaxed) == 0 && self.owned(Selection::ALL) == Selection::ALL
     }
 
     #[inline]

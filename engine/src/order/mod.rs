@@ -11,6 +11,7 @@
 //! Every stamp that a thread follows was taken before it was read, so edges never form a cycle.
 
 mod access;
+mod ahead;
 mod directory;
 mod location;
 mod owner;
@@ -28,9 +29,10 @@ mod world;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
+use ditto_format::layout::PAGE;
 use ditto_format::log::Span;
 use ditto_format::{Granularity, Order};
-use ditto_rewriter::context::{LOCATION_SHIFT, LOCATIONS};
+use ditto_rewriter::context::{LOCATION_SHIFT, LOCATIONS, PAGE_SHIFT};
 
 use directory::{PAGE_LOCATIONS, Page};
 use scheduler::Waiter;
@@ -92,6 +94,10 @@ impl Claim {
     fn of(run: Run) -> Self {
         Self { page: run.page_number(), locations: Selection::of(run), writes: run.writes }
     }
+
+    fn whole(page: u32, writes: bool) -> Self {
+        Self { page, locations: Selection::ALL, writes }
+    }
 }
 
 /// The logarithm of how many locations count as one.
@@ -137,6 +143,7 @@ pub struct Orderer {
     held: Vec<access::Held>,
     leases: Vec<access::Held>,
     pub habits: policy::Habits,
+    streams: ahead::Streams,
     pub truce: truce::Truce,
 }
 
@@ -159,6 +166,7 @@ impl Orderer {
             leases,
             truce: truce::Truce::default(),
             habits: policy::Habits::default(),
+            streams: ahead::Streams::default(),
         }
     }
 
@@ -200,6 +208,13 @@ impl Orderer {
             self.unlock_unused();
         }
         self.order_held();
+    }
+
+    /// A quick look at whether `access` needs no `acquire`. False says nothing.
+    #[inline]
+    pub fn owns(&self, Access { span, writes }: Access) -> bool {
+        let page = (span.start as u32 >> PAGE_SHIFT, (span.end().wrapping_sub(1) as u32) >> PAGE_SHIFT);
+        span.length <= PAGE && page.0 == page.1 && self.slot.shadow().holds_page(page.0, writes)
     }
 
     /// Lists the contended locations of the runs in `held`. Fails if the slot lacks one of the others.

@@ -7,6 +7,7 @@ use ditto_format::Order;
 use ditto_format::log::Span;
 use ditto_rewriter::context::{LOCATION_SHIFT, RUNS};
 
+use super::ahead::Ahead;
 use super::directory::Page;
 use super::selection::Selection;
 use super::slot::Slot;
@@ -72,8 +73,8 @@ impl Orderer {
     /// Takes `needed` and as many of its neighbours as look worthwhile.
     fn take_missing(&mut self, needed: Run) {
         let page = needed.page();
-        let owned = |locations| Claim { locations: page.owned(locations), ..Claim::of(needed) };
-        let mut claim = owned(if self.exact_grants { Selection::of(needed) } else { Selection::ALL });
+        let wanted = if self.exact_grants { Selection::of(needed) } else { Selection::ALL };
+        let mut claim = Claim { locations: page.owned(wanted), ..Claim::of(needed) };
         let is_walking = self.habits.is_walking(needed);
         let mut holders = self.holders(&claim);
         if holders != 0 {
@@ -89,20 +90,36 @@ impl Orderer {
                     holders = self.holders(&claim);
                 }
             }
-            self.collect(holders, &claim);
         }
+        // A hunt learns from first touches, which a page that came early would not have.
+        let looks_ahead = claim.locations == Selection::ALL && !settings().scheduled;
+        let ahead = if looks_ahead { self.lock_ahead(&claim, holders) } else { Ahead(0) };
+        if holders != 0 {
+            self.collect(holders, &claim, ahead);
+        }
+        self.follow_slots(holders);
+        self.receive(&claim);
+        for number in ahead.of(claim.page) {
+            self.receive(&Claim::whole(number, claim.writes));
+            Page::numbered(number).unlock();
+        }
+    }
+
+    /// Enters what the other slots have given up.
+    fn receive(&mut self, claim: &Claim) {
+        let page = Page::numbered(claim.page);
         // A location that others only read was last written by a slot that has published a stamp since.
-        self.follow_slots(holders | if claim.writes { 0 } else { page.writers() });
+        self.follow_slots(if claim.writes { 0 } else { page.writers() });
         page.add_user(self.slot, claim.writes);
         // The page may have become input while the thread waited.
-        self.slot.shadow().grant(&owned(claim.locations));
+        self.slot.shadow().grant(&Claim { locations: page.owned(claim.locations), ..*claim });
     }
 
     /// Takes `unit` away from every slot, so that its accesses are ordered one by one from now on.
     fn make_contended(&mut self, unit: Run) {
         let (claim, page) = (Claim::of(unit), unit.page());
         let holders = self.holders(&claim);
-        self.collect(holders, &claim);
+        self.collect(holders, &claim, Ahead(0));
         self.follow_slots(holders);
         self.slot.shadow().revoke(unit);
         self.take_over(unit);
@@ -110,7 +127,7 @@ impl Orderer {
     }
 
     /// The other slots that hold something which `claim` conflicts with.
-    fn holders(&self, claim: &Claim) -> u64 {
+    pub(super) fn holders(&self, claim: &Claim) -> u64 {
         let users = Page::numbered(claim.page).users();
         users
             .filter(|&slot| slot != self.slot && slot.shadow().conflicts_with(claim))
@@ -124,9 +141,9 @@ impl Orderer {
     }
 
     /// Has `holders` give up what `claim` conflicts with.
-    fn collect(&mut self, holders: u64, claim: &Claim) {
+    fn collect(&mut self, holders: u64, claim: &Claim, ahead: Ahead) {
         let me = self.slot;
-        me.ask(holders, claim);
+        me.ask(holders, claim, ahead);
         let answered = |holder: Slot| {
             if holder.port().is_asked_by(me.number()) && holder.port().try_claim() {
                 holder.serve();

@@ -50,21 +50,30 @@ pub struct Habits {
     pub site: u64,
     /// Set when a miss meets another thread's recent use.
     pub has_fought: bool,
-    /// By instruction: the location after those that it was last given, and how sure it is to walk on from there.
-    walks: [(u32, u8); 32],
+    walks: [Walk; 32],
+}
+
+/// The latest miss of an instruction.
+#[derive(Clone, Copy, Default)]
+struct Walk {
+    first: u32,
+    /// The location after those that it was given.
+    end: u32,
+    /// How sure it is to go on from there.
+    sureness: u8,
 }
 
 impl Habits {
-    fn walk(&mut self) -> &mut (u32, u8) {
+    fn walk(&mut self) -> &mut Walk {
         &mut self.walks[(self.site ^ self.site >> 5) as usize % 32]
     }
 
     /// Notes a miss at `needed`, and says whether its instruction is walking through a buffer.
     pub(super) fn is_walking(&mut self, needed: Run) -> bool {
-        let (end, sureness) = self.walk();
-        let continues = (needed.first..needed.end() + 1).contains(end);
+        let Walk { first, end, sureness } = self.walk();
+        let continues = (needed.first..needed.end() + 1).contains(end) && needed.first != *first;
         *sureness = if continues { (*sureness + 3).min(12) } else { sureness.saturating_sub(1) };
-        *end = needed.whole_page().end();
+        (*first, *end) = (needed.first, needed.whole_page().end());
         *sureness > 3
     }
 
@@ -94,7 +103,7 @@ impl Habits {
         let block = BLOCKS[fineness as usize].max(1 << grain());
         let first = if is_walking && fineness > 0 { needed.first } else { needed.first / block * block };
         let end = if is_walking { needed.whole_page().end() } else { needed.end().next_multiple_of(block) };
-        self.walk().0 = end;
+        self.walk().end = end;
         let (own, around) = (Selection::of(needed), Selection::of(Run { first, count: end - first, ..needed }));
         if grain() > 0 || !bounces && !history.is_divided.load(Relaxed) {
             return around;
@@ -104,8 +113,15 @@ impl Habits {
         let (alike, unlike) = (&page.asked[usize::from(needed.writes)], &page.asked[usize::from(!needed.writes)]);
         if bounces && self.site != 0 {
             history.is_divided.store(true, Relaxed);
-            alike.set(alike.get().with(own));
+            let (marks, last) = (alike.get(), (needed.end() - 1) % PAGE_LOCATIONS);
+            // The same fields of the other structures follow, so that each need not be fought over.
+            let rest = if marks.meets(own) { None } else { marks.with(own).repeated_after(last) };
+            let own = rest.map_or(own, |rest| own.with(rest));
+            alike.set(marks.with(own));
             unlike.set(unlike.get().without(own));
+            if rest.is_some() {
+                return own;
+            }
         }
         // If `needed` is of the other kind itself, the program has entered another phase.
         if unlike.get().meets(own) { around } else { around.without(unlike.get()) }

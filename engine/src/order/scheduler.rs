@@ -24,7 +24,7 @@ const WAITING: u32 = 0;
 const ASLEEP: u32 = 1;
 const GRANTED: u32 = 2;
 
-#[repr(align(64))]
+#[repr(align(128))]
 struct Seat(AtomicBool);
 
 static SEATS: [Seat; MAX_SLOTS] = [const { Seat(AtomicBool::new(false)) }; MAX_SLOTS];
@@ -154,7 +154,7 @@ impl Orderer {
     }
 
     /// Gives up the seat, because the thread is going to block or end.
-    #[inline]
+    #[inline(always)]
     pub fn leave(&mut self) {
         self.leave_slot();
         SEATS[self.seat].0.store(false, SeqCst);

@@ -45,6 +45,21 @@ impl Selection {
     pub fn meets(self, other: Self) -> bool {
         self.without(other) != self
     }
+
+    /// If the locations up to `last` show a pattern twice, all those after it that the pattern goes on to.
+    pub fn repeated_after(self, last: u32) -> Option<Self> {
+        let (word, bit) = (last as usize / 64, last % 64);
+        // The highest bit is `last`, and the others go back from there.
+        let before = word.checked_sub(1).map_or(0, |word| self.0[word].unbounded_shr(bit + 1));
+        let window = self.0[word] << (63 - bit) | before;
+        let period = (2..=32).find(|&period| (window ^ window << period) >> (64 - period) == 0)?;
+        let mut rest = [0; WORDS];
+        for location in last + 1..PAGE_LOCATIONS {
+            let is_in = window >> (64 - period + (location - last - 1) % period) & 1;
+            rest[location as usize / 64] |= is_in << (location % 64);
+        }
+        Some(Self(rest))
+    }
 }
 
 /// A selection that one thread at a time changes, while others may look.
@@ -75,6 +90,18 @@ impl SharedSelection {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn selection(locations: impl Iterator<Item = u32>) -> Selection {
+        let one = |first| Selection::of(Run { first, count: 1, writes: false });
+        locations.map(one).fold(Selection([0; _]), Selection::with)
+    }
+
+    #[test]
+    fn a_pattern_goes_on_once_it_has_shown_twice() {
+        let fields = |range: core::ops::Range<u32>| selection(range.filter(|location| location % 6 >= 3));
+        assert_eq!(fields(54..70).repeated_after(69), Some(fields(70..PAGE_LOCATIONS)));
+        assert_eq!(fields(54..64).repeated_after(63), None);
+    }
 
     #[test]
     fn a_run_selects_its_locations_and_no_others() {

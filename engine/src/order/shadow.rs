@@ -134,6 +134,11 @@ impl Shadow {
         claim.words().any(|(word, mask)| self.words[word].load(Relaxed) & mask & right(!claim.writes) != 0)
     }
 
+    #[inline]
+    pub(super) fn holds_page(&self, page: u32, writes: bool) -> bool {
+        self.whole_rights(page as usize) & right(writes) as u8 != 0
+    }
+
     pub(super) fn grant(&self, what: impl Region) {
         self.lend(what);
         let words = &self.words[what.page() * PAGE_WORDS + 1..][..PAGE_WORDS];

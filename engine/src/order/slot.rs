@@ -11,6 +11,7 @@ use ditto_format::log::Stamp;
 use ditto_format::shared::MAX_SLOTS;
 
 use super::Claim;
+use super::ahead::Ahead;
 use super::port::{Port, members};
 use super::selection::{Selection, SharedSelection};
 use super::shadow::Shadow;
@@ -137,15 +138,15 @@ impl Slot {
         unsafe { areas::element(CONTEXTS.start + Shadow::START as u64..CONTEXTS.end, STRIDE, self.0) }
     }
 
-    /// Asks `holders` to stop writing what `claim` names, or if that `writes`, to stop using it at all.
-    pub(super) fn ask(self, holders: u64, claim: &Claim) {
+    /// Asks `holders` to stop writing what `claim` and `ahead` name, or if it `writes`, to stop using that at all.
+    pub(super) fn ask(self, holders: u64, claim: &Claim, ahead: Ahead) {
         // A whole page, the usual case, takes no cache line but the port's.
         let is_whole = claim.locations == Selection::ALL;
         if !is_whole {
             self.fields().wanted.set(claim.locations);
         }
-        let wish =
-            u64::from(claim.page) << 32 | (self.0 as u64) << 2 | u64::from(is_whole) << 1 | u64::from(claim.writes);
+        let flags = (self.0 as u8) << 2 | u8::from(is_whole) << 1 | u8::from(claim.writes);
+        let wish = u64::from(claim.page) << 32 | u64::from(ahead.0 as u8) << 8 | u64::from(flags);
         for holder in Self::each(holders) {
             holder.port().post(self.0, wish);
             holder.core().poke();
@@ -154,9 +155,11 @@ impl Slot {
 
     pub fn serve(self) {
         let askers = self.port().serve(|wish| {
-            let asker = Self::numbered(wish as u32 as usize >> 2);
+            let (asker, ahead) = (Self(usize::from(wish as u8 >> 2)), Ahead((wish >> 8) as i8));
+            let (page, writes) = ((wish >> 32) as u32, wish & 1 == 1);
             let locations = if wish & 2 == 0 { asker.fields().wanted.get() } else { Selection::ALL };
-            self.shadow().revoke(&Claim { page: (wish >> 32) as u32, locations, writes: wish & 1 == 1 });
+            self.shadow().revoke(&Claim { page, locations, writes });
+            ahead.of(page).for_each(|page| self.shadow().revoke(&Claim::whole(page, writes)));
         });
         Self::each(askers).for_each(|asker| asker.port().ring());
     }

@@ -13,16 +13,17 @@ use ditto_format::shim::Call;
 
 use super::Orderer;
 use super::slot::Slot;
-use crate::host::lock::Spinner;
+use crate::host::lock::linger;
 use crate::host::sys::{self, MICROSECOND, Scope};
 
 const MILLISECOND: u64 = 1000 * MICROSECOND;
 /// A thread calls a truce once its misses have taken this long, and a quarter of its time meanwhile.
 const FIGHTING: u64 = MILLISECOND / 4;
-const TURN: u64 = MILLISECOND;
+/// In instructions, about a millisecond. A thread that has lost its CPU has not wasted its turn.
+const TURN: u64 = 4_000_000;
 /// A truce lasts longer than the one before if the fight has resumed at once.
 const DURATIONS: RangeInclusive<u64> = 4 * MILLISECOND..=256 * MILLISECOND;
-/// After a wasted turn nobody calls a truce for a while, which grows likewise.
+/// After a wasted turn nobody calls a truce for a while, which grows likewise, and shrinks after a good truce.
 const BANS: RangeInclusive<u64> = 16 * MILLISECOND..=1024 * MILLISECOND;
 
 /// A ticket lock on the turn.
@@ -41,7 +42,7 @@ pub struct Truce {
     duration: u64,
     end: u64,
     is_on: bool,
-    /// While the thread has the turn: since when, and how many wake-ups it had given by then.
+    /// While the thread has the turn: from which position, and how many wake-ups it had given by then.
     turn: Option<(u64, u64)>,
 }
 
@@ -87,15 +88,15 @@ impl Orderer {
     /// Waits for the turn, and takes the slot that goes with it.
     #[cold]
     pub(super) fn take_turn(&mut self) {
-        static SPINNER: Spinner = Spinner::new();
         let ticket = TICKETS.fetch_add(1, SeqCst);
-        while !SPINNER.until(|| SERVED.load(SeqCst) == ticket) {
+        let is_served = || SERVED.load(SeqCst) == ticket;
+        while !(is_served() || linger(|| ticket.wrapping_sub(SERVED.load(Relaxed)) <= 1, is_served)) {
             let served = SERVED.load(SeqCst);
             if served != ticket {
                 sys::futex_wait(&SERVED, served, Scope::Process, None);
             }
         }
-        self.truce.turn = Some((sys::ticks(), self.wake_ups()));
+        self.truce.turn = Some((self.log.position(), self.wake_ups()));
         self.move_out();
         let shared = Slot::numbered(SLOT.load(Relaxed));
         (self.slot, self.has_home) = (shared.try_move_in().unwrap_or_else(Slot::take_least_used), true);
@@ -111,10 +112,13 @@ impl Orderer {
         let is_banned = now < BANNED_UNTIL.load(Relaxed);
         if let Some((start, woken_before)) = truce.turn {
             let is_over =
-                now.saturating_sub(start) > TURN && TICKETS.load(Relaxed).wrapping_sub(SERVED.load(Relaxed)) > 1;
+                self.log.position() - start > TURN && TICKETS.load(Relaxed).wrapping_sub(SERVED.load(Relaxed)) > 1;
             if is_over && wake_ups == woken_before && !is_banned {
                 BAN.store((4 * BAN.load(Relaxed)).clamp(*BANS.start(), *BANS.end()), Relaxed);
                 BANNED_UNTIL.store(now + BAN.load(Relaxed), Relaxed);
+            }
+            if now >= truce.end && !is_banned {
+                BAN.store(BAN.load(Relaxed) / 2, Relaxed);
             }
             truce.is_on = now < truce.end && now >= BANNED_UNTIL.load(Relaxed);
             if truce.is_on && !is_over {

@@ -11,6 +11,7 @@ use ditto_format::log::Span;
 use ditto_format::races::{Message, Owner, Side, Sighting};
 use hashbrown::HashMap;
 
+use super::clock::Timeline;
 use super::code::{self, Kind, Site};
 use super::shadow::{self, Cell, WORD, Word};
 use super::{Detector, clock, objects, owners};
@@ -73,6 +74,21 @@ fn each_word(span: Span, mut visit: impl FnMut(u64, u8)) {
     }
 }
 
+/// Does what `check` would for memory that one thread has to itself. Returns false if it is not that simple.
+#[inline(always)]
+pub fn check_quickly(time: &Timeline, word: &Word, new: Cell) -> bool {
+    let first = word.first();
+    if new.writes() {
+        let replaces = word.surely_all(|old| old.bytes() & !new.bytes() == 0 && time.follows(old));
+        if replaces {
+            word.replace_all(new);
+        }
+        return replaces;
+    }
+    let is_implied = first.thread() == time.index && first.position() >= time.epoch && first.writes();
+    is_implied && new.bytes() & !first.bytes() == 0 && word.surely_all(|old| time.follows(old))
+}
+
 impl Detector {
     /// One instruction's access. Returns whether to make it again would change nothing.
     #[inline]
@@ -84,26 +100,11 @@ impl Detector {
             if site.kind == Kind::Atomic || word.atomic() & bytes != 0 {
                 self.access_atomic(address, word, site, cell.with_bytes(bytes));
                 repeatable &= !site.writes;
-            } else if site.kind != Kind::Quiet && !self.check_quickly(word, cell.with_bytes(bytes)) {
+            } else if site.kind != Kind::Quiet && !check_quickly(&self.time, word, cell.with_bytes(bytes)) {
                 self.check(address, word, cell.with_bytes(bytes), 0);
             }
         });
         repeatable
-    }
-
-    /// Does what `check` would for memory that one thread has to itself. Returns false if it is not that simple.
-    #[inline]
-    fn check_quickly(&self, word: &Word, new: Cell) -> bool {
-        let (time, first) = (&self.time, word.first());
-        if new.writes() {
-            let replaces = word.surely_all(|old| old.bytes() & !new.bytes() == 0 && time.follows(old));
-            if replaces {
-                word.replace_all(new);
-            }
-            return replaces;
-        }
-        let is_implied = first.thread() == time.index && first.position() >= time.epoch && first.writes();
-        is_implied && new.bytes() & !first.bytes() == 0 && word.surely_all(|old| time.follows(old))
     }
 
     /// On x86 every atomic load acquires and every atomic store releases, whatever the source asked for.

@@ -89,6 +89,12 @@ impl Site {
     }
 }
 
+/// What a shape says of a `Move` or a `Plain`: its size, and whether it writes. No other kind fits in a word by this.
+#[inline]
+pub fn size_and_direction(shape: u8) -> (u64, bool) {
+    ((shape & 0x7f).into(), shape >> 7 == 1)
+}
+
 #[inline]
 pub fn site(number: u32) -> &'static Site {
     // SAFETY: every number comes from `Code::number`.
@@ -165,7 +171,7 @@ pub fn hook_at(mappings: &Mappings, pc: u64) -> Option<u16> {
 pub fn hook_return(address: u64) {
     let mut cache = cache::lock();
     if CODE.lock().returns.insert(address) {
-        cache.forget_stale(address, false);
+        cache.forget_paths_through(address);
     }
 }
 

@@ -131,18 +131,18 @@ impl Detector {
         self.filter.clear();
     }
 
-    /// The thread is about to run on. Returns the position by which it must be back.
-    pub fn attend(&mut self, machine: &Machine) -> u64 {
+    /// The thread is about to run on. Returns after about how many instructions it must be back, and at which position.
+    pub fn attend(&mut self, machine: &Machine) -> (u64, u64) {
         if !core::mem::replace(&mut self.has_started, true) {
             owners::add_stack(self.thread, machine);
         }
         if is_detecting() {
-            return machine.position + samples::PERIOD;
+            return (samples::PERIOD, u64::MAX);
         }
         while let Some(([_, position], rest)) = self.stops.split_first() {
             let position = Position(position.load(Relaxed));
             if position.0 > machine.position {
-                return position.0;
+                return (crate::replay::PERIOD, position.0);
             }
             if journal::is_kept() {
                 self.note_here(machine, Happening::Stop);
@@ -152,7 +152,7 @@ impl Detector {
             }
             self.stops = rest;
         }
-        u64::MAX
+        (crate::replay::PERIOD, u64::MAX)
     }
 
     pub fn before_entry(&mut self, machine: &Machine, entry: &Entry) {

@@ -14,8 +14,8 @@ use ditto_rewriter::{MAX_SAMPLES, MAX_STEPS, Sample};
 
 use super::code::{self, Kind};
 use super::hooks::TailCall;
-use super::shadow::Cell;
-use super::{Detector, is_detecting};
+use super::shadow::{self, Cell, WORD};
+use super::{Detector, access, is_detecting};
 use crate::host::sys;
 use crate::machine::Core;
 
@@ -74,46 +74,66 @@ impl Filter {
         });
     }
 
-    /// The row for a sample, and what it holds if the sample is a repeat.
-    #[inline]
-    fn locate(&self, sample: &Sample) -> (usize, u64) {
-        let (address, shape) = (sample.address, u64::from(sample.tag as u8));
-        // The size stays out of the row, or the fields of an array of structures would displace each other.
-        let row = (address >> 3).wrapping_add(address << 11) << 1 | shape >> 7;
-        (row as usize % FILTER_ROWS, address | shape << 48 | u64::from(self.generation) << 56)
-    }
-
-    /// The index of the first sample that is no repeat.
-    #[inline]
-    fn first_new(&self, samples: &[Sample]) -> Option<usize> {
-        samples.iter().position(|sample| {
-            let (row, key) = self.locate(sample);
-            self.rows[row] != key
-        })
-    }
-
     #[inline]
     fn add(&mut self, sample: &Sample) {
-        let (row, key) = self.locate(sample);
+        let (row, key) = locate(sample, self.generation);
         if sample.tag as u8 != 0 {
             self.rows[row] = key;
         }
     }
 }
 
+/// The filter's row for a sample, and what it holds if the sample is a repeat.
+#[inline]
+fn locate(sample: &Sample, generation: u8) -> (usize, u64) {
+    let (address, shape) = (sample.address, u64::from(sample.tag as u8));
+    // The size stays out of the row, or the fields of an array of structures would displace each other.
+    let row = (address >> 3).wrapping_add(address << 11) << 1 | shape >> 7;
+    (row as usize % FILTER_ROWS, address | shape << 48 | u64::from(generation) << 56)
+}
+
+#[inline]
+fn position_of(sample: &Sample, now: u64) -> u64 {
+    now - u64::from((now as u32).wrapping_sub(sample.position))
+}
+
 impl Detector {
+    /// Works off repeats, and plain accesses to words that the thread has to itself. Returns the first that is neither.
+    #[inline(never)]
+    fn first_hard(&mut self, samples: &[Sample], now: u64) -> Option<usize> {
+        let (rows, generation, time) = (&mut *self.filter.rows, self.filter.generation, &self.time);
+        let mut page = shadow::Recent::default();
+        samples.iter().position(|sample| {
+            let (row, key) = locate(sample, generation);
+            if rows[row] == key {
+                return false;
+            }
+            let (size, writes) = code::size_and_direction(sample.tag as u8);
+            let offset = sample.address % WORD;
+            let is_done = (1..=WORD - offset).contains(&size)
+                && page.find(sample.address).is_some_and(|word| {
+                    let cell = Cell::new(time.index, position_of(sample, now), writes, sample.tag >> 8);
+                    access::check_quickly(time, word, cell.with_bytes((((1_u32 << size) - 1) << offset) as u8))
+                });
+            if is_done {
+                rows[row] = key;
+            }
+            !is_done
+        })
+    }
+
     pub(super) fn work_off_samples(&mut self, now: u64) {
         // SAFETY: they do not leave this function.
         let all = unsafe { self.buffer.take() };
         let kind = |sample: &Sample| code::site(sample.tag >> 8).kind;
-        let position = |sample: &Sample| now - u64::from((now as u32).wrapping_sub(sample.position));
+        let position = |sample: &Sample| position_of(sample, now);
         if self.hooks.in_allocator() {
             return;
         }
         let mut samples = all;
         // Where the source and the destination of a `rep` began.
         let mut runs = [None; 2];
-        while let Some(index) = self.filter.first_new(samples) {
+        while let Some(index) = self.first_hard(samples, now) {
             let sample = &samples[index];
             samples = &samples[index + 1..];
             let site = code::site(sample.tag >> 8);

@@ -138,6 +138,23 @@ pub fn find(address: u64) -> Option<&'static Word> {
     Some(&existing_leaf(address)?[(address % PAGE / WORD) as usize])
 }
 
+/// Remembers the page of the last `find`.
+#[derive(Default)]
+pub struct Recent {
+    page: u64,
+    leaf: Option<&'static Leaf>,
+}
+
+impl Recent {
+    #[inline]
+    pub fn find(&mut self, address: u64) -> Option<&'static Word> {
+        if self.page != address / PAGE {
+            (self.page, self.leaf) = (address / PAGE, existing_leaf(address));
+        }
+        Some(&self.leaf?[(address % PAGE / WORD) as usize])
+    }
+}
+
 #[inline]
 pub fn word(address: u64) -> &'static Word {
     find(address).unwrap_or_else(|| {

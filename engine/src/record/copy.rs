@@ -33,25 +33,27 @@ pub fn pages(span: Span) -> impl Iterator<Item = Span> {
 
 impl Recorder {
     /// Runs `access` with the right to `span`. It must log an entry if it touches the memory, to move the clock.
-    #[inline]
+    #[inline(always)]
     pub(super) fn holding<T>(&mut self, span: Span, writes: bool, access: impl FnOnce(&mut Self) -> T) -> T {
-        if self.is_checked() && !self.is_relaxed(span) {
-            self.order.acquire(&[Access { span, writes }]);
+        let wanted = Access { span, writes };
+        if !self.is_checked() || self.order.owns(wanted) || self.is_relaxed(span) {
+            return access(self);
         }
+        self.order.acquire(&[wanted]);
         let result = access(self);
         self.order.release();
         result
     }
 
     /// Writes memory that the thread has the right to, and logs that.
-    #[inline]
+    #[inline(always)]
     pub(super) fn store(&mut self, address: u64, bytes: &[u8]) -> bool {
         if self.logs_accesses_to(address) {
             return self.store_relaxed(address, bytes, || guest::write(address, bytes));
         }
         let stored = guest::write(address, bytes);
         if stored {
-            self.log(&Entry::Write { address: GuestAddress(address), bytes });
+            self.order.log.push(&Entry::Write { address: GuestAddress(address), bytes });
         }
         stored
     }

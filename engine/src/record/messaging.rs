@@ -13,7 +13,7 @@ use linux_raw_sys::general as linux;
 
 use super::Recorder;
 use crate::host::guest;
-use crate::host::lock::Mutex;
+use crate::host::lock::BriefMutex;
 use crate::syscalls::Role;
 
 const NEVER: Stamp = Stamp { thread: ThreadId(0), clock: Clock(0) };
@@ -21,12 +21,12 @@ const NEVER: Stamp = Stamp { thread: ThreadId(0), clock: Clock(0) };
 const COMMON: u8 = 0;
 
 /// The latest of some calls. Only a thread that has a slot locks one.
-#[repr(align(64))]
-struct Row(Mutex<Stamp>);
+#[repr(align(128))]
+struct Row(BriefMutex<Stamp>);
 
-static FUTEXES: [Row; 61] = [const { Row(Mutex::new(NEVER)) }; _];
+static FUTEXES: [Row; 61] = [const { Row(BriefMutex::new(NEVER)) }; _];
 /// Pipes and their like take turns at the other rows, so that threads which each use their own do not wait in replay.
-static CHANNELS: [Row; 17] = [const { Row(Mutex::new(NEVER)) }; _];
+static CHANNELS: [Row; 17] = [const { Row(BriefMutex::new(NEVER)) }; _];
 /// The row of each low descriptor. It changes only while all rows are locked, as does the next.
 static CHANNEL_OF: [AtomicU8; 1024] = [const { AtomicU8::new(COMMON) }; _];
 static NEWEST_CHANNEL: AtomicU8 = AtomicU8::new(COMMON);
@@ -57,7 +57,7 @@ fn assign(descriptors: [Option<u32>; 2], channel: u8) {
 
 impl Recorder {
     /// Logs the `Call` or the `Return` of the system call that the thread stands at.
-    #[inline]
+    #[inline(always)]
     pub(super) fn log_call(&mut self, entry: &Entry) {
         let (number, first) = (self.machine.get(Gpr::RAX) as u32, self.machine.get(Gpr::RDI));
         let renames = matches!(number, linux::__NR_close | linux::__NR_accept | linux::__NR_accept4);
@@ -76,10 +76,10 @@ impl Recorder {
             (Some(Role::Wake), Entry::Call { .. }) | (Some(Role::Wait), Entry::Return(0)) => {
                 FUTEXES[first as usize / 4 % FUTEXES.len()].0.lock()
             }
-            _ => return self.log(entry),
+            _ => return self.order.log.push(entry),
         };
         self.order.log.follow(*latest);
-        self.log(entry);
+        self.order.log.push(entry);
         *latest = self.order.log.now();
     }
 

@@ -25,7 +25,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 
-use ditto_format::log::{Entry, Span};
+use ditto_format::log::{Entry, ROUND_CLOCK, Span};
 use ditto_format::shared::activity;
 use ditto_rewriter::{Exit, Operand, Repeat, Trap};
 
@@ -55,6 +55,9 @@ const VISIT: u64 = 200;
 /// A lease lasts between half and all of its term, in instructions. The term doubles while each lease is followed
 /// at once by the next, up to a microsecond or two.
 const LEASE_TERMS: core::ops::RangeInclusive<u64> = 128..=8192;
+/// A thread that has had no lease or given no answer for this many instructions gives way only at a round clock.
+/// Edges to it then pack well, and the short delay matters little.
+const QUIET: u64 = 4 * ROUND_CLOCK;
 
 /// The threads that can run in this address space.
 static THREADS: AtomicUsize = AtomicUsize::new(1);
@@ -97,6 +100,8 @@ struct Recorder {
     lease_term: u64,
     /// The position at which the leases end, or last did.
     lease_end: u64,
+    is_lease_lone: bool,
+    answered_at: u64,
     random: Random,
     accesses: Vec<Access>,
     staging: Option<alloc::boxed::Box<Staging>>,
@@ -128,6 +133,8 @@ impl Recorder {
             next_period: 0,
             lease_term: 0,
             lease_end: 0,
+            is_lease_lone: false,
+            answered_at: 0,
             random: Random::new(sys::ticks()),
             accesses,
             staging,
@@ -152,7 +159,7 @@ impl Recorder {
         recorder
     }
 
-    #[inline]
+    #[inline(never)]
     fn log(&mut self, entry: &Entry) {
         checkpoint::observe(entry);
         self.order.log.push(entry);
@@ -177,7 +184,7 @@ impl Recorder {
     }
 
     /// Runs `wait` without a slot.
-    #[inline]
+    #[inline(always)]
     fn away<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
         self.begin_rest();
         let result = self.away_without_rest(wait);
@@ -186,7 +193,7 @@ impl Recorder {
     }
 
     /// The same for a wait during which no checkpoint may be taken.
-    #[inline]
+    #[inline(always)]
     fn away_without_rest<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
         self.show(activity::IN_CALL);
         self.order.leave();
@@ -245,14 +252,35 @@ impl Recorder {
         self.order.lease();
         if self.order.holds_locks() {
             self.core().stop_at(position + 1);
-        } else if is_first && self.order.has_leases() {
-            let is_sustained = position < self.lease_end + JITTER;
-            self.lease_term =
-                (2 * self.lease_term * u64::from(is_sustained)).clamp(*LEASE_TERMS.start(), *LEASE_TERMS.end());
-            self.lease_end = position + self.lease_term - self.random.below(self.lease_term / 2);
+        } else if self.order.has_leases() {
+            if is_first {
+                let is_sustained = position < self.lease_end + JITTER;
+                self.is_lease_lone =
+                    position > self.lease_end + QUIET || self.is_lease_lone && position < self.lease_end;
+                self.lease_term =
+                    (2 * self.lease_term * u64::from(is_sustained)).clamp(*LEASE_TERMS.start(), *LEASE_TERMS.end());
+                self.lease_end = position + self.lease_term - self.random.below(self.lease_term / 2);
+            }
+            if self.is_lease_lone {
+                self.lease_end = position + 1 + self.order.log.to_round_clock(1);
+            }
             self.core().stop_at(self.lease_end);
         }
         true
+    }
+
+    /// How many instructions to run before answering.
+    fn delay_of_answer(&mut self) -> u64 {
+        let position = self.machine.position;
+        let delay = match self.order.log.to_round_clock(0) {
+            to_round if position > self.answered_at + QUIET => to_round,
+            _ if self.random.one_in(8) => 1 + self.random.below(JITTER),
+            _ => 0,
+        };
+        if delay == 0 {
+            self.answered_at = position;
+        }
+        delay
     }
 
     #[cold]
@@ -319,8 +347,10 @@ impl Driver for Recorder {
             self.serve();
         }
         self.chaos_between();
-        if self.order.is_wanted() && self.random.one_in(8) {
-            return self.core().stop_at(self.machine.position + 1 + self.random.below(JITTER));
+        if self.order.is_wanted()
+            && let delay @ 1.. = self.delay_of_answer()
+        {
+            return self.core().stop_at(self.machine.position + delay);
         }
         loop {
             self.order.answer();

@@ -36,7 +36,6 @@ fn pass_turn(turn: &AtomicU32) {
 }
 
 impl Recorder {
-    #[inline]
     pub(super) fn write_call(&mut self, row: &Row, number: u32, mut arguments: [u64; 6]) -> Outcome {
         let Some(stream) = self.group.streams.written_through(arguments[0] as u32) else {
             return self.pass_on(row, number, arguments);

@@ -96,6 +96,7 @@ impl Recorder {
         }
     }
 
+    #[inline(always)]
     fn result_of(&self, outcome: Outcome) -> Option<i64> {
         match outcome {
             Ok(result) => Some(result),
@@ -104,15 +105,24 @@ impl Recorder {
         }
     }
 
+    /// The cheapest calls are kept apart from the large frames of the others.
+    #[inline(always)]
     fn dispatch(&mut self, row: &Row, number: u32, arguments: [u64; 6], next: Next) -> Outcome {
         match row.handler {
-            Handler::Plain if self.refuses_namespace(number, arguments) => Ok(error(EPERM)),
-            Handler::Plain if asks_for_children(number, arguments) => {
-                self.let_children_be_released();
-                self.pass_on(row, number, arguments)
-            }
-            Handler::Plain => self.pass_on(row, number, arguments),
-            Handler::Clock => self.staged(row, arguments, |_, staged| Ok(read_clock(number, staged))),
+            Handler::Plain if self.refuses_namespace(number, arguments) => return Ok(error(EPERM)),
+            Handler::Plain if asks_for_children(number, arguments) => self.let_children_be_released(),
+            Handler::Plain => {}
+            Handler::Write if self.group.streams.written_through(arguments[0] as u32).is_none() => {}
+            Handler::Clock => return self.staged(row, arguments, |_, staged| Ok(read_clock(number, staged))),
+            _ => return self.dispatch_uncommon(row, number, arguments, next),
+        }
+        self.staged(row, arguments, |this, staged| this.call_as(row, number, staged))
+    }
+
+    #[inline(never)]
+    fn dispatch_uncommon(&mut self, row: &Row, number: u32, arguments: [u64; 6], next: Next) -> Outcome {
+        match row.handler {
+            Handler::Plain | Handler::Clock => unreachable!("`dispatch` makes these calls"),
             Handler::Write => self.write_call(row, number, arguments),
             Handler::Transfer => self.transfer_call(row, number, arguments),
             Handler::Descriptor => self.descriptor_call(row, number, arguments),
@@ -156,23 +166,25 @@ impl Recorder {
     }
 
     /// Makes a call whose arguments cannot make the kernel write the program's memory or the engine's.
-    #[inline]
+    #[inline(always)]
     pub(super) fn kernel(&self, number: u32, arguments: [u64; 6]) -> Outcome {
         // SAFETY: see the module's contract; the other callers pass pointers to their own buffers.
         unsafe { signals::call(self.inbox, number, arguments) }
     }
 
+    #[inline(always)]
+    fn call_as(&mut self, row: &Row, number: u32, staged: [u64; 6]) -> Outcome {
+        if row.blocks { self.away(|this| this.kernel(number, staged)) } else { self.kernel(number, staged) }
+    }
+
     /// A call that needs nothing but its row.
-    #[inline]
+    #[inline(never)]
     pub(super) fn pass_on(&mut self, row: &Row, number: u32, arguments: [u64; 6]) -> Outcome {
-        self.staged(row, arguments, |this, staged| match row.blocks {
-            true => this.away(|this| this.kernel(number, staged)),
-            false => this.kernel(number, staged),
-        })
+        self.staged(row, arguments, |this, staged| this.call_as(row, number, staged))
     }
 
     /// Runs `call` on scratch memory, and then hands the program what the kernel wrote there.
-    #[inline]
+    #[inline(always)]
     pub(super) fn staged(
         &mut self,
         row: &Row,

@@ -34,7 +34,10 @@ use progress::Progress;
 use reader::{Ahead, Reader};
 
 /// The most instructions between two looks at who is waiting, should their pokes have been lost.
-const PERIOD: u64 = 2_000_003;
+pub const PERIOD: u64 = 2_000_003;
+/// What a thread has waited for is often a lock, which it soon gives back. Showing its clock this many instructions
+/// later spares the next one a poke.
+const HAND_BACK: u64 = 1024;
 
 /// One replayed thread.
 struct Replayer {
@@ -154,6 +157,7 @@ impl Driver for Replayer {
     #[inline]
     fn attend(&mut self) {
         self.progress.publish(self.clock());
+        let mut has_followed = false;
         let stop = loop {
             let position = self.machine.position;
             match self.reader.ahead {
@@ -164,6 +168,7 @@ impl Driver for Replayer {
                 Ahead::Entry(at, Entry::Call { .. } | Entry::Values(_)) => break at + MAX_STEPS + 1,
                 Ahead::Entry(at, _) if at > position => break at,
                 Ahead::Entry(_, Entry::Edge(edge)) => {
+                    has_followed = true;
                     self.progress.wait_for(edge);
                     self.detect(|detector, machine| detector.pass_edge(machine, edge));
                 }
@@ -173,11 +178,11 @@ impl Driver for Replayer {
             }
             self.consume();
         };
-        let stop = self.detect(Detector::attend).map_or(stop, |due| due.min(stop));
+        let (period, due) = self.detect(Detector::attend).unwrap_or((PERIOD, u64::MAX));
         let position = self.machine.position;
-        // Stopping a little late for another thread spares translating exact code for the last few instructions.
-        let wanted = self.progress.wanted().saturating_sub(self.entries).max(position).saturating_add(MAX_STEPS + 1);
-        self.core().stop_at(stop.min(wanted).min(position + PERIOD));
+        let period = if has_followed && stop > position + 2 * HAND_BACK { HAND_BACK } else { period };
+        let wanted = self.progress.wanted().saturating_sub(self.entries).max(position + 1);
+        self.core().stop_between(wanted.min(position + period), stop.min(due));
     }
 
     fn allow(&mut self, _: &[Access], _: bool, _: bool) -> bool {

@@ -17,9 +17,9 @@ use ditto_format::log::Stamp;
 use ditto_format::shared::{ThreadRecord, waits};
 
 use crate::host::areas;
-use crate::host::lock::{Mutex, Spinner};
+use crate::host::lock::{Mutex, Spinner, linger};
 use crate::host::sys::{self, Scope};
-use crate::host::tracer::{Line, shared};
+use crate::host::tracer::{Line, settings, shared};
 use crate::machine::Core;
 
 /// Spins before the first poke. A thread with many entries comes by sooner than it would notice one.
@@ -59,6 +59,8 @@ struct Census {
 static CENSUS: Mutex<Census> = Mutex::new(Census { live: BTreeMap::new(), ended: Vec::new() });
 /// Changes whenever a thread starts.
 static BIRTHS: AtomicU32 = AtomicU32::new(0);
+/// The threads that want a CPU.
+static AWAKE: AtomicU32 = AtomicU32::new(0);
 
 /// Runs `fork` while no thread is looking at the census. If it returns zero, this is a child with no threads yet.
 pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
@@ -66,6 +68,7 @@ pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
     let result = fork();
     if result == 0 {
         census.live.clear();
+        AWAKE.store(0, Relaxed);
     }
     result
 }
@@ -84,6 +87,7 @@ impl Progress {
         station.waiting.wanted.store(NOBODY, Relaxed);
         station.waiting.thread.store(thread.0, SeqCst);
         CENSUS.lock().live.insert(thread, line.index);
+        AWAKE.fetch_add(1, Relaxed);
         BIRTHS.fetch_add(1, Release);
         sys::futex_wake(&BIRTHS, u32::MAX, Scope::Process);
         Self { thread, record: line.record, station, acquaintances: Default::default() }
@@ -136,6 +140,7 @@ impl Progress {
         census.ended.resize(words, 0);
         census.ended[id / 64] |= 1 << (id % 64);
         drop(census);
+        AWAKE.fetch_sub(1, Relaxed);
         self.station.waiting.thread.store(0, SeqCst);
         self.ring();
     }
@@ -156,15 +161,15 @@ impl Progress {
         };
         let mut rounds = 0;
         static SPINNER: Spinner = Spinner::new();
-        let spun = SPINNER.until(|| {
+        let mut look = || {
             rounds += 1;
             if rounds % PATIENCE == 0 {
                 ask();
                 self.publish(self.record.clock.load(Relaxed));
             }
             passed()
-        });
-        if spun {
+        };
+        if SPINNER.until(&mut look) || linger(|| AWAKE.load(Relaxed) <= settings().cores, look) {
             return;
         }
         self.asleep(waits::EDGE, edge.thread, edge.clock.0, || {
@@ -185,7 +190,9 @@ impl Progress {
         self.record.awaited_thread.store(thread.0, Relaxed);
         self.record.awaited.store(value, Relaxed);
         self.record.waits_for.store(kind, Release);
+        AWAKE.fetch_sub(1, Relaxed);
         while !sleep() {}
+        AWAKE.fetch_add(1, Relaxed);
         self.record.waits_for.store(waits::NOTHING, Release);
     }
 

@@ -30,21 +30,25 @@ impl Cursor<'_> {
         values.iter().for_each(|&value| self.number(value));
     }
 
+    #[inline]
     fn signed(&mut self, value: i64) {
         self.number((value << 1 ^ value >> 63) as u64);
     }
 
     /// Writes `value` as its distance from `previous`, which it then replaces.
+    #[inline]
     fn relative(&mut self, value: u64, previous: &mut u64) {
         self.signed(value.wrapping_sub(*previous) as i64);
         *previous = value;
     }
 
+    #[inline]
     fn verbatim(&mut self, bytes: &[u8]) {
         self.bytes[self.used..][..bytes.len()].copy_from_slice(bytes);
         self.used += bytes.len();
     }
 
+    #[inline]
     fn payload(&mut self, kind: u64, bytes: &[u8]) {
         self.numbers(&[kind, bytes.len() as u64]);
         self.verbatim(bytes);
@@ -88,6 +92,7 @@ impl Encoder {
 
     /// Writes `entry` at the start of `into` and returns its length. Positions must not decrease, and `into` must
     /// hold `MAX_OVERHEAD` bytes more than the payload.
+    #[inline(always)]
     pub fn encode(&mut self, position: Position, entry: &Entry, into: &mut [u8]) -> usize {
         if let Entry::Edge(edge) = *entry {
             return self.encode_edge(position, edge, into);
@@ -95,18 +100,29 @@ impl Encoder {
         let mut out = Cursor { bytes: into, used: 0 };
         let gap = self.advance(position);
         out.number(gap | if matches!(entry, Entry::Call { .. }) { tag::CALL } else { tag::OTHER });
+        // What every system call logs is written inline, and the rest out of its way.
         match *entry {
-            Entry::Edge(_) => unreachable!("edges are written above"),
             Entry::Call { hash } => out.verbatim(&hash.to_le_bytes()),
             Entry::Return(value) => {
                 out.number(kind::RETURN);
                 out.signed(value);
             }
-            Entry::Values([a, b, c, d]) => out.numbers(&[kind::VALUES, a, b, c, d]),
             Entry::Write { address, bytes } => {
                 out.payload(kind::WRITE, bytes);
                 out.relative(address.0, &mut self.history.address);
             }
+            _ => return self.encode_uncommon(entry, out),
+        }
+        out.used
+    }
+
+    #[inline(never)]
+    fn encode_uncommon(&mut self, entry: &Entry, mut out: Cursor) -> usize {
+        match *entry {
+            Entry::Edge(_) | Entry::Call { .. } | Entry::Return(_) | Entry::Write { .. } => {
+                unreachable!("`encode` writes these")
+            }
+            Entry::Values([a, b, c, d]) => out.numbers(&[kind::VALUES, a, b, c, d]),
             Entry::Map { span, protection, source: None } => out.span(kind::MAP_ZEROS, span, &[protection.into()]),
             Entry::Map { span, protection, source: Some(source) } => {
                 out.span(kind::MAP_FILE, span, &[protection.into(), source.file.0.into(), source.offset]);

@@ -21,6 +21,8 @@ use crate::{Clock, FileId, GuestAddress, ThreadId};
 pub const MAX_PAYLOAD: usize = 32 << 10;
 /// The most that an entry takes besides its payload; `Registers` is the longest.
 pub const MAX_OVERHEAD: usize = 256;
+/// Edges whose clocks are multiples of this take less room in a trace.
+pub const ROUND_CLOCK: u64 = 512;
 
 /// A moment in a thread's life. As an entry it is an edge: wait until `thread` has reached `clock`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -169,7 +171,8 @@ impl Entry<'_> {
 }
 
 /// The low two bits of an entry's first number. The rest is the distance from the entry before.
-mod tag {
+pub mod tag {
+    pub const BITS: u32 = 2;
     pub const EDGE_TO_SAME_THREAD: u64 = 0;
     pub const EDGE: u64 = 1;
     pub const CALL: u64 = 2;

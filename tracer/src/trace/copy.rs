@@ -48,8 +48,8 @@ impl TraceCopy {
                     Record::Log { .. } => {}
                     record => self.add(&record, &data)?,
                 }
-                for LogPiece { thread, horizon, edges, edge_bytes, bytes } in pieces.drain(..) {
-                    self.add(&Record::Log { thread, horizon, edges, edge_bytes }, &bytes)?;
+                for piece in pieces.drain(..) {
+                    self.packer.add_log(piece, true, Effort::Thorough).map_err(|source| self.failure(source))?;
                 }
             }
         }

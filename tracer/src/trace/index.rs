@@ -1,6 +1,7 @@
 //! What a trace holds and where, gathered from its records in one pass.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -28,7 +29,29 @@ pub struct ThreadIndex {
     pub size: u64,
     /// Its log's share of the file, after compression.
     pub stored: u64,
-    pub(super) extents: Vec<Extent>,
+    /// The parts of those two that are packed edges.
+    packed_size: u64,
+    packed_stored: u64,
+    pub(super) pieces: Vec<LogExtent>,
+}
+
+impl ThreadIndex {
+    /// What its edges take in the file. Those that are not packed get their proportion of the log that they are in.
+    pub fn stored_edge_bytes(&self) -> u64 {
+        let (size, stored) = (self.size.saturating_sub(self.packed_size), self.stored - self.packed_stored);
+        // In a truncated trace the count can be ahead of the log.
+        let raw = self.edge_bytes.saturating_sub(self.packed_size).min(size);
+        self.packed_stored + (u128::from(stored) * u128::from(raw)).div_ceil(size.max(1).into()) as u64
+    }
+}
+
+/// A piece of a log.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct LogExtent {
+    pub data: Extent,
+    pub size: u32,
+    /// If its edges are packed: one more than the offset of its record among those of the chunk.
+    pub packed_at: Option<NonZeroU32>,
 }
 
 /// An embedded file that is wholly present.
@@ -105,40 +128,58 @@ impl Index {
         let mut records = FieldReader(chunk.records);
         let mut start = 0;
         while !records.0.is_empty() && self.end.is_none() {
+            let place = (chunk.records.len() - records.0.len()) as u32;
             let (record, size) = Record::decode(&mut records)?;
             if size > chunk.data_size - start {
                 return Err(Flaw::Malformed("a record owns more data than its chunk has"));
             }
             let stored = u64::from(size) * u64::from(chunk.stored_size) / u64::from(chunk.data_size.max(1));
             if let Some(record) = record {
-                self.add(record, Extent { chunk: offset, start, size }, stored)?;
+                self.add(record, place, Extent { chunk: offset, start, size }, stored)?;
             }
             start += size;
         }
         Ok(())
     }
 
-    fn add(&mut self, record: Record, extent: Extent, stored: u64) -> Result<(), Flaw> {
+    /// `place` is the offset of the record among those of its chunk.
+    fn add(&mut self, record: Record, place: u32, extent: Extent, stored: u64) -> Result<(), Flaw> {
         if matches!(record, Record::Header { .. }) == self.header.is_some() {
             return Err(Flaw::Malformed("the header is not the first record, or not the only one"));
         }
-        self.pieces += u64::from(extent.size > 0);
+        self.pieces += u64::from(extent.size > 0 || matches!(record, Record::Log { packed: Some(_), .. }));
         Flaw::check_limit("the number of pieces", self.pieces, limits::PIECES as u64)?;
         match record {
             Record::Header { header, ditto_version } => self.header = Some((header, ditto_version)),
             Record::ThreadStart(start) => {
-                let (id, horizon, extents) = (start.thread, Clock(0), Vec::new());
-                let thread =
-                    ThreadIndex { start, end: None, horizon, edges: 0, edge_bytes: 0, size: 0, stored: 0, extents };
-                insert_new(&mut self.threads, id, thread)?;
+                let (end, horizon, edges, edge_bytes, size, stored, packed_size, packed_stored, pieces) =
+                    Default::default();
+                let thread = ThreadIndex {
+                    start,
+                    end,
+                    horizon,
+                    edges,
+                    edge_bytes,
+                    size,
+                    stored,
+                    packed_size,
+                    packed_stored,
+                    pieces,
+                };
+                insert_new(&mut self.threads, thread.start.thread, thread)?;
             }
-            Record::Log { thread, horizon, edges, edge_bytes } => {
+            Record::Log { thread, horizon, edges, edge_bytes, packed } => {
+                let size = packed.as_ref().map_or(Ok(extent.size), |packed| packed.piece_size(extent.size))?;
                 let thread = self.started(thread)?;
                 (thread.horizon, thread.edges, thread.edge_bytes) = (horizon, edges, edge_bytes);
-                if extent.size > 0 {
-                    thread.extents.push(extent);
-                    thread.size += u64::from(extent.size);
-                    thread.stored += stored;
+                if size > 0 {
+                    let packed_at = NonZeroU32::new(place + 1).filter(|_| packed.is_some());
+                    let (raw, code) = packed.map_or((0, 0), |packed| (packed.raw_size, packed.code.len() as u64));
+                    thread.pieces.push(LogExtent { data: extent, size, packed_at });
+                    thread.size += u64::from(size);
+                    thread.stored += stored + code;
+                    thread.packed_size += u64::from(raw);
+                    thread.packed_stored += code;
                 }
             }
             Record::ThreadEnd(end) => {

@@ -8,6 +8,7 @@ mod contents;
 mod copy;
 mod cut;
 mod destination;
+mod edges;
 mod error;
 mod index;
 pub mod limits;

@@ -3,19 +3,21 @@
 use std::io;
 
 use super::chunk::{Chunk, ChunkWriter};
+use super::contents::LogPiece;
+use super::edges;
 use super::record::Record;
 
 /// Data of this size gets a chunk to itself, and a shared chunk is closed at this size. Reading a small piece
 /// therefore never decompresses more than twice as much.
-const SHARED_SIZE: usize = 64 << 10;
+pub const SHARED_SIZE: usize = 64 << 10;
 
 /// How much processor time the compression of a chunk may take from the program. `docs/trace-format.md` has the
 /// measurements.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
     None,
     Quick,
-    /// The fastest level with entropy coding, which is what shrinks edges.
+    /// The fastest level with entropy coding.
     Thorough,
 }
 
@@ -43,6 +45,13 @@ impl Packer {
     /// The bytes of the file that hold whole chunks.
     pub fn written(&self) -> u64 {
         self.chunks.length()
+    }
+
+    /// Adds a piece of a log. Returns how many edges it has, if it was told to look for them.
+    pub fn add_log(&mut self, piece: LogPiece, packs_edges: bool, effort: Effort) -> io::Result<u64> {
+        let LogPiece { thread, horizon, edges, edge_bytes, mut bytes } = piece;
+        let (packed, found) = if packs_edges { edges::pack(&mut bytes) } else { (None, 0) };
+        self.add_with_data(&Record::Log { thread, horizon, edges, edge_bytes, packed }, &bytes, effort).map(|()| found)
     }
 
     pub fn add(&mut self, record: &Record) -> io::Result<()> {

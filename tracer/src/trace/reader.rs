@@ -13,7 +13,7 @@ use ditto_format::{FileId, ThreadId};
 use super::chunk::{self, ChunkReader, FORMAT_VERSION, MAGIC, PREAMBLE_SIZE};
 use super::contents::{Checkpoint, Header, Outcome};
 use super::error::{Flaw, ReadError};
-use super::index::{CheckpointIndex, Extent, FileIndex, Index, ThreadIndex};
+use super::index::{CheckpointIndex, Extent, FileIndex, Index, LogExtent, ThreadIndex};
 use super::record::Record;
 use super::standing::Standing;
 use super::wire::FieldReader;
@@ -31,6 +31,8 @@ pub struct Trace {
     damage: Option<String>,
 }
 
+const CHANGED: Flaw = Flaw::Malformed("the file changed after it was opened");
+
 type OwnedRecords = Vec<(Record, Vec<u8>)>;
 
 struct Source {
@@ -43,8 +45,22 @@ impl Source {
         let range = extent.start as usize..(extent.start + extent.size) as usize;
         self.chunks
             .data(extent.chunk)
-            .and_then(|data| data.get(range).ok_or(Flaw::Malformed("the file changed after it was opened")))
+            .and_then(|data| data.get(range).ok_or(CHANGED))
             .map_err(|flaw| flaw.into_error(self.path.clone(), extent.chunk))
+    }
+
+    fn read_log(&mut self, piece: LogExtent) -> Result<Vec<u8>, ReadError> {
+        let Some(place) = piece.packed_at else { return self.read(piece.data).map(<[u8]>::to_vec) };
+        let packed = self.chunks.read(piece.data.chunk).and_then(|chunk| {
+            match Record::decode(&mut FieldReader(chunk.records.get(place.get() as usize - 1..).ok_or(CHANGED)?))? {
+                (Some(Record::Log { packed: Some(packed), .. }), _) => Ok(packed),
+                _ => Err(CHANGED),
+            }
+        });
+        let rest = self.read(piece.data)?;
+        let whole = packed.and_then(|packed| packed.unpack(rest));
+        let whole = whole.and_then(|whole| if whole.len() == piece.size as usize { Ok(whole) } else { Err(CHANGED) });
+        whole.map_err(|flaw| flaw.into_error(self.path.clone(), piece.data.chunk))
     }
 }
 
@@ -146,8 +162,8 @@ impl Trace {
 
     /// The `index`-th non-empty piece of the thread's log, or `None` past the last.
     pub fn log_piece(&mut self, thread: ThreadId, index: usize) -> Result<Option<Vec<u8>>, ReadError> {
-        let extent = self.index.threads.get(&thread).and_then(|thread| thread.extents.get(index));
-        extent.map(|&extent| self.source.read(extent).map(<[u8]>::to_vec)).transpose()
+        let piece = self.index.threads.get(&thread).and_then(|thread| thread.pieces.get(index));
+        piece.map(|&piece| self.source.read_log(piece)).transpose()
     }
 
     /// The known records of the chunk at `offset` with their data, or `None` past the last. Moves `offset` on.
@@ -158,8 +174,7 @@ impl Trace {
             let (mut records, mut data, mut found) = (FieldReader(&records), chunks.data(start)?, Vec::new());
             while !records.0.is_empty() {
                 let (record, size) = Record::decode(&mut records)?;
-                let own =
-                    data.split_off(..size as usize).ok_or(Flaw::Malformed("the file changed after it was opened"))?;
+                let own = data.split_off(..size as usize).ok_or(CHANGED)?;
                 found.extend(record.map(|record| (record, own.to_vec())));
             }
             *offset = end;

@@ -10,6 +10,7 @@ use ditto_format::{Clock, Cpu, FileId, Granularity, Order, Position, ThreadId};
 
 use super::contents::{Header, Origin, Outcome, ThreadEnd, ThreadStart};
 use super::cut::CutRecord;
+use super::edges::PackedEdges;
 use super::error::Flaw;
 use super::limits;
 use super::standing::Standing;
@@ -26,6 +27,7 @@ const FILE: u64 = 16;
 const FEATURES: u64 = 18;
 const END: u64 = 20;
 const STANDING: u64 = 21;
+const PACKED_LOG: u64 = 22;
 const FAILED_PROCESS: u64 = 61;
 
 /// `Log` and the two kinds of piece own data. `Checkpoint` and `File` follow their pieces and so vouch for them.
@@ -33,7 +35,7 @@ const FAILED_PROCESS: u64 = 61;
 pub enum Record {
     Header { header: Header, ditto_version: String },
     ThreadStart(ThreadStart),
-    Log { thread: ThreadId, horizon: Clock, edges: u64, edge_bytes: u64 },
+    Log { thread: ThreadId, horizon: Clock, edges: u64, edge_bytes: u64, packed: Option<PackedEdges> },
     ThreadEnd(ThreadEnd),
     CheckpointPiece(ThreadId),
     Checkpoint { thread: ThreadId, size: u64, program: PathBuf },
@@ -107,9 +109,10 @@ impl Record {
                 fields.number(start.origin.code()).number(start.pid).number(start.tid);
                 THREAD_START
             }
-            Self::Log { thread, horizon, edges, edge_bytes } => {
+            Self::Log { thread, horizon, edges, edge_bytes, packed } => {
                 fields.number(thread.0).number(horizon.0).number(*edges).number(*edge_bytes);
-                LOG
+                packed.iter().for_each(|packed| packed.encode(fields));
+                if packed.is_some() { PACKED_LOG } else { LOG }
             }
             Self::ThreadEnd(end) => {
                 fields.number(end.thread.0).number(end.position.0).number(end.successor.map_or(0, |next| next.0));
@@ -186,11 +189,12 @@ impl Record {
                 pid: fields.number()?,
                 tid: fields.number()?,
             }),
-            LOG => Self::Log {
+            LOG | PACKED_LOG => Self::Log {
                 thread: thread(fields)?,
                 horizon: Clock(fields.number()?),
                 edges: fields.number()?,
                 edge_bytes: fields.number()?,
+                packed: (kind == PACKED_LOG).then(|| PackedEdges::decode(fields)).transpose()?,
             },
             THREAD_END => Self::ThreadEnd(ThreadEnd {
                 thread: thread(fields)?,

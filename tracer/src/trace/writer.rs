@@ -2,6 +2,7 @@
 
 mod cuts;
 pub(super) mod deferred;
+mod logs;
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::{File, Metadata};
@@ -25,6 +26,7 @@ use super::packer::{Effort, Packer};
 use super::queue::{BATCH, Queue};
 use super::record::Record;
 use super::standing::Standing;
+use logs::LogPolicy;
 
 /// Files and checkpoints are cut into pieces that stay in the processor's cache, in buffers that fault in few pages.
 const PIECE_SIZE: usize = 128 << 10;
@@ -86,9 +88,10 @@ impl TraceWriter {
     /// Starts the file of a deferred trace.
     pub fn open(&mut self, header: &Header) -> Result<(), WriteError> {
         let (destination, file) = Destination::open(&self.path)?;
+        let logs = LogPolicy::new(header.order);
         let header = Record::Header { header: header.clone(), ditto_version: env!("CARGO_PKG_VERSION").into() };
         let (jobs, trace) = (Arc::clone(&self.queue), self.path.clone());
-        match spawn_without_signals(move || Worker::new(file, jobs).run(&header, trace)) {
+        match spawn_without_signals(move || Worker::new(file, jobs, logs).run(&header, trace)) {
             Ok(worker) => {
                 self.running = Some((worker, destination));
                 self.queue.release();
@@ -247,6 +250,7 @@ fn warn(message: &str) {
 struct Worker {
     queue: Arc<Queue<Job>>,
     packer: Packer,
+    logs: LogPolicy,
     buffer: Vec<u8>,
 }
 
@@ -258,8 +262,8 @@ impl Drop for Worker {
 }
 
 impl Worker {
-    fn new(file: File, queue: Arc<Queue<Job>>) -> Self {
-        Self { queue, packer: Packer::new(ChunkWriter::new(file)), buffer: vec![0; PIECE_SIZE] }
+    fn new(file: File, queue: Arc<Queue<Job>>, logs: LogPolicy) -> Self {
+        Self { queue, logs, packer: Packer::new(ChunkWriter::new(file)), buffer: vec![0; PIECE_SIZE] }
     }
 
     fn run(mut self, header: &Record, path: PathBuf) -> Result<(), WriteError> {
@@ -284,11 +288,13 @@ impl Worker {
 
     fn write(&mut self, job: Job) -> io::Result<()> {
         match job {
-            Job::Record(record) => self.packer.add(&record),
-            Job::Log(LogPiece { thread, horizon, edges, edge_bytes, bytes }) => {
-                let effort = self.effort();
-                self.packer.add_with_data(&Record::Log { thread, horizon, edges, edge_bytes }, &bytes, effort)
+            Job::Record(record) => {
+                if let Record::ThreadEnd(end) = &record {
+                    self.logs.forget(end.thread);
+                }
+                self.packer.add(&record)
             }
+            Job::Log(piece) => self.logs.write(piece, self.effort(), &mut self.packer),
             Job::Checkpoint(Checkpoint { thread, program, bytes }) => {
                 let size = bytes.len() as u64;
                 Flaw::check_limit("the size of a checkpoint", size, limits::CHECKPOINT).map_err(io::Error::other)?;

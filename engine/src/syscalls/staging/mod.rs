@@ -39,7 +39,7 @@ impl Staging {
     /// Announces what the call reads, and returns the arguments to make it with.
     ///
     /// They are valid until the next `prepare` or `finish`.
-    #[inline]
+    #[inline(always)]
     pub fn prepare(&mut self, row: &Row, arguments: [u64; 6], guest: &mut impl Guest) -> Result<[u64; 6], Refusal> {
         self.reset();
         let mut call = Call { scratch: &mut self.scratch, outputs: &mut self.outputs, guest, arguments };

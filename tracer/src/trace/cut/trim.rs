@@ -154,17 +154,26 @@ impl Sieve<'_> {
         stays
     }
 
-    fn sift_log(&mut self, thread: ThreadId, record: Record, data: Range<usize>, kept: &mut Vec<Kept>) -> bool {
+    fn sift_log(&mut self, thread: ThreadId, mut record: Record, data: Range<usize>, kept: &mut Vec<Kept>) -> bool {
         let Some(&offset) = self.trim.offsets.get(&thread) else { return false };
         let (read, dropped) = self.logs.entry(thread).or_default();
         let skipped = offset.saturating_sub(*read);
-        *read += data.len() as u64;
+        let packed = if let Record::Log { packed, .. } = &mut record { packed } else { &mut None };
+        *read += data.len() as u64 + packed.as_ref().map_or(0, |packed| packed.raw_size.into());
+        *read -= packed.as_ref().map_or(0, |packed| u64::from(packed.dropped));
         if *read <= offset {
+            *packed = None;
             *dropped = Some(record);
             return false;
         }
         *dropped = None;
-        kept.push((record, data.start + skipped as usize..data.end));
+        let mut data = data;
+        match packed {
+            // Edges cannot be unpacked from the middle.
+            Some(packed) => packed.dropped += skipped as u32,
+            None => data.start += skipped as usize,
+        }
+        kept.push((record, data));
         skipped == 0
     }
 

@@ -1,0 +1,123 @@
+//! Takes the edges out of a piece of a log and packs them apart, which halves them where zstd gains a tenth.
+
+mod coder;
+mod model;
+
+use ditto_format::log::{Decoder, Entry, tag};
+
+use super::error::Flaw;
+use super::limits;
+use super::wire::{FieldReader, FieldWriter};
+use model::{Edge, Model};
+
+/// Fewer edges than this would not pay for what the model has to learn.
+pub const FEWEST: u64 = 16;
+
+/// The edges of one piece.
+#[derive(Clone, Debug)]
+pub struct PackedEdges {
+    pub count: u32,
+    /// The bytes that they take in the log.
+    pub raw_size: u32,
+    /// This many bytes at the start of the unpacked piece are no longer part of the log.
+    pub dropped: u32,
+    pub code: Vec<u8>,
+}
+
+fn spell(edge: Edge, into: &mut Vec<u8>) {
+    let mut fields = FieldWriter(into);
+    match edge.peer.checked_sub(1) {
+        Some(thread) => fields.number(edge.gap << tag::BITS | tag::EDGE).number(thread),
+        None => fields.number(edge.gap << tag::BITS | tag::EDGE_TO_SAME_THREAD),
+    }
+    .number(edge.advance);
+}
+
+fn parse(mut fields: FieldReader, skip: u64) -> Result<Edge, Flaw> {
+    let first: u64 = fields.number()?;
+    let peer = if first % (1 << tag::BITS) == tag::EDGE { u64::from(fields.number::<u32>()?) + 1 } else { 0 };
+    Ok(Edge { skip, peer, gap: first >> tag::BITS, advance: fields.number()? })
+}
+
+/// The edges of `piece`, as far as it is well formed, each with its place.
+fn find(piece: &[u8]) -> Vec<(Edge, std::ops::Range<usize>)> {
+    let (mut decoder, mut rest, mut start, mut after_edge) = (Decoder::default(), piece, 0, 0);
+    let (mut edges, mut spelt) = (Vec::new(), Vec::new());
+    while let Ok((_, entry)) = decoder.decode(&mut rest) {
+        let place = start..piece.len() - rest.len();
+        start = place.end;
+        if let Entry::Edge(_) = entry
+            && let Ok(edge) = parse(FieldReader(&piece[place.clone()]), (place.start - after_edge) as u64)
+        {
+            // A number with needless bytes would not come back as it was.
+            spelt.clear();
+            spell(edge, &mut spelt);
+            if spelt == piece[place.clone()] {
+                after_edge = place.end;
+                edges.push((edge, place));
+            }
+        }
+    }
+    edges
+}
+
+/// Moves the edges out of `piece` if that saves room. Also returns how many it has, or had.
+pub fn pack(piece: &mut Vec<u8>) -> (Option<PackedEdges>, u64) {
+    let edges = find(piece);
+    let (count, raw_size) = (edges.len() as u64, edges.iter().map(|(_, place)| place.len()).sum::<usize>());
+    if count < FEWEST {
+        return (None, count);
+    }
+    let mut model = Model::new(coder::Writer::new());
+    edges.iter().for_each(|&(edge, _)| _ = model.edge(edge));
+    let code = model.coder.finish();
+    if code.len() >= raw_size {
+        return (None, count);
+    }
+    let (mut kept, mut next) = (0, 0);
+    for place in edges.into_iter().map(|(_, place)| place).chain(std::iter::once(piece.len()..piece.len())) {
+        piece.copy_within(next..place.start, kept);
+        (kept, next) = (kept + place.start - next, place.end);
+    }
+    piece.truncate(kept);
+    (Some(PackedEdges { count: count as u32, raw_size: raw_size as u32, dropped: 0, code }), count)
+}
+
+impl PackedEdges {
+    /// The size of the piece whose other entries take `rest` bytes.
+    pub fn piece_size(&self, rest: u32) -> Result<u32, Flaw> {
+        let whole = u64::from(rest) + u64::from(self.raw_size);
+        Flaw::check_limit("the size of a piece of a log", whole, limits::CHUNK_DATA as u64)?;
+        (whole as u32).checked_sub(self.dropped).ok_or(Flaw::Malformed("a piece of a log drops more than it has"))
+    }
+
+    /// Puts the edges back among `rest`.
+    pub fn unpack(&self, mut rest: &[u8]) -> Result<Vec<u8>, Flaw> {
+        const MISFIT: Flaw = Flaw::Malformed("packed edges do not fit their piece");
+        let size = (self.piece_size(rest.len() as u32)? + self.dropped) as usize;
+        let (mut model, mut piece) = (Model::new(coder::Reader::new(&self.code)), Vec::with_capacity(size));
+        for _ in 0..self.count {
+            let edge = model.edge(Edge::default());
+            piece.extend_from_slice(rest.split_off(..edge.skip as usize).filter(|_| piece.len() < size).ok_or(MISFIT)?);
+            spell(edge, &mut piece);
+        }
+        piece.extend_from_slice(rest);
+        if piece.len() != size {
+            return Err(MISFIT);
+        }
+        piece.drain(..self.dropped as usize);
+        Ok(piece)
+    }
+
+    pub fn encode(&self, fields: &mut FieldWriter) {
+        fields.number(self.count).number(self.raw_size).number(self.dropped).bytes(&self.code);
+    }
+
+    pub fn decode(fields: &mut FieldReader) -> Result<Self, Flaw> {
+        let (count, raw_size, dropped) = (fields.number()?, fields.number()?, fields.number()?);
+        Ok(Self { count, raw_size, dropped, code: fields.bytes()?.into() })
+    }
+}
+
+#[cfg(test)]
+mod tests;

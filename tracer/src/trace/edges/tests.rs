@@ -1,0 +1,72 @@
+use ditto_format::log::{Encoder, MAX_OVERHEAD, ROUND_CLOCK, Stamp};
+use ditto_format::{Clock, Position, ThreadId};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+/// Each step is a gap and a peer's clock, or with peer zero the result of a call.
+fn log(steps: impl IntoIterator<Item = (u64, u32, u64)>) -> Vec<u8> {
+    let (mut encoder, mut position, mut bytes) = (Encoder::default(), 0, Vec::new());
+    for (gap, peer, value) in steps {
+        let entry = match peer {
+            0 => Entry::Return(value as i64),
+            _ => Entry::Edge(Stamp { thread: ThreadId(peer), clock: Clock(value) }),
+        };
+        position += gap;
+        let mut room = [0; MAX_OVERHEAD];
+        let length = encoder.encode(Position(position), &entry, &mut room);
+        bytes.extend(&room[..length]);
+    }
+    bytes
+}
+
+fn steady(count: u64) -> Vec<u8> {
+    log((1..=count).map(|round| (70_000 + round % 3, round as u32 % 5, round * 7 * ROUND_CLOCK + round % 2)))
+}
+
+#[test]
+fn the_code_is_pinned() {
+    let mut rest = steady(40);
+    let packed = pack(&mut rest).0.unwrap();
+    assert_eq!((packed.count, packed.raw_size, crc32fast::hash(&packed.code)), (32, 220, 37_646_065));
+    assert_eq!(packed.unpack(&rest).unwrap(), steady(40));
+}
+
+#[test]
+fn a_steady_pattern_takes_under_two_bytes_an_edge() {
+    let packed = pack(&mut steady(5000)).0.unwrap();
+    assert!(packed.code.len() < 2 * packed.count as usize, "{} bytes", packed.code.len());
+}
+
+#[test]
+fn what_was_dropped_stays_out() {
+    let mut rest = steady(100);
+    let packed = PackedEdges { dropped: 33, ..pack(&mut rest).0.unwrap() };
+    assert_eq!(packed.unpack(&rest).unwrap(), steady(100)[33..]);
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(7), ..ProptestConfig::default() })]
+
+    #[test]
+    fn any_piece_comes_back(
+        steps in prop::collection::vec((0..1_u64 << 40, 0..4_u32, prop_oneof![0..2000_u64, any::<u64>()]), 0..200),
+        tail in prop::collection::vec(any::<u8>(), 0..40),
+    ) {
+        let piece = [steady(500), log(steps), tail].concat();
+        let mut rest = piece.clone();
+        let packed = pack(&mut rest).0.unwrap();
+        prop_assert_eq!(packed.unpack(&rest).unwrap(), piece);
+    }
+
+    #[test]
+    fn any_code_is_refused_or_gives_the_stated_size(
+        code in prop::collection::vec(any::<u8>(), 0..60),
+        count: u32,
+        raw_size in 0..100_u32,
+    ) {
+        let unpacked = PackedEdges { count, raw_size, dropped: 0, code }.unpack(&[9; 20]);
+        prop_assert!(unpacked.ok().is_none_or(|piece| piece.len() == 20 + raw_size as usize));
+    }
+}
