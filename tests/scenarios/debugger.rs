@@ -22,6 +22,7 @@ pub fn trials() -> Vec<Trial> {
         scenario(a_watchpoint_leads_back_to_the_writer, &["gdb"]),
         scenario(no_hit_is_lost_in_either_direction, &["gdb"]),
         scenario(lines_are_stepped_in_both_directions, &["gdb"]),
+        scenario(the_shim_stays_out_of_sight, &["gdb"]),
         scenario(a_step_back_is_taken_by_the_chosen_thread, &["gdb"]),
         scenario(a_moment_has_one_state, &["gdb"]),
         scenario(threads_have_their_own_state, &["gdb"]),
@@ -139,6 +140,20 @@ fn lines_are_stepped_in_both_directions() -> Result<()> {
         &[&forwards[..], &backwards, &[r"#0 .* pthread_mutex_unlock .*libc.*\n#\d .* lines \(\) .*:<fifth>$"]].concat(),
     )?;
     ensure!(!text.contains("MULTIPLE") && !text.contains("libditto"), "the shim shows:\n{text}");
+    Ok(())
+}
+
+fn the_shim_stays_out_of_sight() -> Result<()> {
+    let commands = "break lines; continue; break pthread_mutex_unlock; continue; info sharedlibrary; up; down; \
+        finish; reverse-continue; reverse-finish; continue; monitor when";
+    let recording = record("lines", 0)?;
+    let text = debug(&recording, commands)?;
+    let inside = " pthread_mutex_unlock .*libc";
+    let frames = ["libc.so", r"^#\d .* lines .*:<fifth>$", &format!("^#0 .*{inside}")];
+    require(&text, &[&frames[..], &[r"lines \(\) at", inside, r"lines \(\) at .*:<fifth>$", inside]].concat())?;
+    let again = debug(&recording, &format!("monitor goto {}; backtrace", all(&text, r"moment (\d+)")?.concat()))?;
+    require(&again, &[inside, " lines ", " main "])?;
+    ensure!(!Regex::new("ditto_(shim|preload)")?.is_match(&format!("{text}{again}")), "it shows:\n{text}{again}");
     Ok(())
 }
 

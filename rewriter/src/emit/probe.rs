@@ -57,7 +57,7 @@ impl Emitter<'_> {
     }
 
     pub(super) fn probe_before(&mut self, step: &Step, is_last: bool) {
-        if !matches!(step.action, Action::Trap(_)) {
+        if !matches!(step.action, Action::Trap(_)) && step.tags != [None; 2] {
             self.probe(step);
         }
         if is_last || step.ends_block() || self.options.style == Style::Exact {

@@ -1,9 +1,12 @@
 //! The packets that gdbstub does not know: thread names, libraries, thread-local variables and `siginfo`.
 
 use std::fmt::Write;
+use std::fs;
+use std::path::Path;
 
 use super::target::Target;
-use crate::error::Error;
+use crate::debug::program::{Link, SHIM};
+use crate::error::{Attempt, Error};
 
 const FAILED: &[u8] = b"E01";
 const SIGINFO_SIZE: usize = 128;
@@ -80,9 +83,21 @@ impl Target<'_> {
         Ok(list + "</threads>")
     }
 
+    /// Takes the shim off the list if `hooks.py` is there to load its symbols instead.
+    fn hide_shim(&self, links: &mut Vec<Link>) -> Result<(), Error> {
+        let script = self.program.sysroot.folder.with_file_name("shim-symbols.gdb");
+        if let Some(index) = links.iter().position(|link| link.name == Path::new(SHIM)).filter(|_| script.exists()) {
+            let Link { name, bias, .. } = links.remove(index);
+            let file = self.program.sysroot.find(&name).unwrap_or_default();
+            fs::write(script, format!("add-symbol-file {file:?} -o {bias:#x}")).to("write commands for gdb")?;
+        }
+        Ok(())
+    }
+
     /// `None` until the dynamic linker has a list. gdbstub knows this packet, but would not let it look at the process.
     fn library_list(&mut self) -> Result<Option<String>, Error> {
-        let links = self.program.links(&mut self.session)?;
+        let mut links = self.program.links(&mut self.session)?;
+        self.hide_shim(&mut links)?;
         let namespace = self.program.rendezvous(&mut self.session).unwrap_or(0);
         Ok(links.split_first().map(|(main, libraries)| {
             let mut list = format!(r#"<library-list-svr4 version="1.0" main-lm="{:#x}">"#, main.address);

@@ -88,12 +88,15 @@ pub fn serve(mut session: Session, frontend: &Frontend) -> Result<u8, Error> {
 }
 
 fn start_gdb(program: &OsStr, arguments: &[OsString], folder: &Path) -> Result<Child, Error> {
-    let (script, commands) = (folder.join("commands.gdb"), include_str!("commands.gdb"));
-    // The Python comes last, so that a gdb without it only says so.
-    let commands =
-        commands.replace("@FOLDER@", &folder.to_string_lossy()) + "python\n" + include_str!("hooks.py") + "end\n";
-    fs::write(&script, commands).to("write commands for gdb")?;
-    Command::new(program).args(["-quiet", "-x"]).arg(script).args(arguments).spawn().map_err(|error| {
+    let mut gdb = Command::new(program);
+    // The Python is apart, so that a gdb without it only says so.
+    let python = format!("python\n{}end\n", include_str!("hooks.py"));
+    for (name, commands) in [("hooks.gdb", python.as_str()), ("commands.gdb", include_str!("commands.gdb"))] {
+        let script = folder.join(name);
+        fs::write(&script, commands.replace("@FOLDER@", &folder.to_string_lossy())).to("write commands for gdb")?;
+        gdb.arg("-x").arg(script);
+    }
+    gdb.arg("-quiet").args(arguments).spawn().map_err(|error| {
         Error::Debugger(format!("cannot start {}: {error}; install gdb, or name it with --gdb", program.display()))
     })
 }

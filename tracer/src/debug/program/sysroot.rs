@@ -15,8 +15,8 @@ use goblin::elf::sym::{STT_FUNC, st_type};
 use crate::error::{Attempt, Error};
 use crate::trace::Trace;
 
-/// The shim was loaded from a descriptor, whose name means nothing. `gdb/hooks.py` knows this one.
-const SHIM: &str = "/libditto_preload.so";
+/// The shim was loaded from a descriptor, whose name means nothing.
+pub const SHIM: &str = "/libditto_preload.so";
 
 pub struct Sysroot {
     pub folder: PathBuf,
@@ -53,7 +53,8 @@ fn is_plain(name: &Path) -> bool {
 }
 
 /// Gives all functions of the shim one name, or a breakpoint on a function that it wraps would be hit twice.
-/// They cannot do without, since gdb steps backwards over a function by going to its start.
+/// They cannot do without, since gdb steps backwards over a function by going to its start. `gdb/hooks.py`
+/// knows the name.
 fn rename_functions(bytes: &mut [u8]) -> Option<()> {
     const NAME: &[u8] = b"\0ditto_shim\0";
     const SYMBOL_SIZE: usize = 24;
