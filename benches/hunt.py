@@ -52,18 +52,28 @@ def fails_natively(bug: Bug, folder: Path) -> bool:
         return process.wait() != 0
 
 
-def hunt(bug: Bug, folder: Path, seed: int, runs: int, strategy: str | None) -> float:
-    """The number of the run that failed, or infinity."""
-    options = ["--seed", str(seed), "--runs", str(runs), *(["--strategy", strategy] if strategy else [])]
-    hunted = subprocess.run(
-        [str(DITTO), "hunt", *options, *bug.command], cwd=folder, capture_output=True, text=True, check=False
-    )
-    if hunted.returncode == 0:
+def ditto(folder: Path, *arguments: str) -> subprocess.CompletedProcess[str]:
+    command = [str(DITTO), *arguments]
+    return subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
+
+
+def tries(bug: Bug, search: subprocess.CompletedProcess[str], success: int, message: str) -> float:
+    """The number in the `message` of a search that ended with `success`, or infinity if it gave up."""
+    if search.returncode == 1 - success:
         return math.inf
-    found = re.search(r"^ditto: run (\d+) failed", hunted.stderr, re.MULTILINE)
-    if hunted.returncode != 1 or not found:
-        sys.exit(f"{bug.name}: the hunt ended with status {hunted.returncode}\n{hunted.stderr}")
+    found = re.search(f"^ditto: {message}", search.stderr, re.MULTILINE)
+    if search.returncode != success or not found:
+        sys.exit(f"{bug.name}: the search ended with status {search.returncode}\n{search.stderr}")
     return int(found[1])
+
+
+def hunt(bug: Bug, folder: Path, seed: int, runs: int, strategy: str | None) -> float:
+    options = ["--seed", str(seed), "--runs", str(runs), *(["--strategy", strategy] if strategy else [])]
+    return tries(bug, ditto(folder, "hunt", *options, *bug.command), 1, r"run (\d+) failed")
+
+
+def sources(names: list[str]) -> list[Path]:
+    return sorted(path for path in (HERE / "bugs").glob("*.c*") if path.stem in (names or [path.stem]))
 
 
 def median_of_hunts(bug: Bug, folder: Path, seeds: int, runs: int, strategy: str) -> float:
@@ -87,14 +97,13 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="only these programs")
     options = parser.parse_args()
     strategies = STRATEGIES if options.runs else []
-    sources = sorted(path for path in (HERE / "bugs").glob("*.c*") if path.stem in (options.names or [path.stem]))
 
     native = f"Native failures in {options.native}"
     print("| Bug | Kind | Threads |", " | ".join([native, "Portfolio", "Its worst", *strategies]), "|")
     print("|---|---|" + "--:|" * (4 + len(strategies)))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for source in sources:
+        for source in sources(options.names):
             bug = build(source, folder)
             failures = sum(fails_natively(bug, folder) for _ in range(options.native))
             portfolio = [hunt(bug, folder, seed, PORTFOLIO_RUNS, None) for seed in range(1, options.seeds + 1)]

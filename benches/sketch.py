@@ -2,19 +2,19 @@
 """Attempts that `reproduce` needs from a failing sketch of each program in bugs/, beside the runs of a blind hunt.
 
 Few of the programs ever fail on a quiet machine, so preempt.c delays their threads at random while the sketches are
-recorded, and only then. A program that has not failed after `--recordings` runs has no sketch to start from.
+recorded, and only then. Every other recording also has `--chaos`. A program that has not failed after `--recordings`
+runs has no sketch to start from.
 """
 
 import argparse
 import math
-import re
 import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from hunt import DITTO, HERE, Bug, build, hunt
+from hunt import HERE, Bug, build, ditto, hunt, sources, tries
 
 RUNS = 1000
 SEARCH_TIME = "40s"
@@ -22,16 +22,12 @@ SEARCH_TIME = "40s"
 HANG = "3s"
 
 
-def ditto(folder: Path, *arguments: str) -> subprocess.CompletedProcess[str]:
-    command = [str(DITTO), *arguments]
-    return subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
-
-
 def record_failure(bug: Bug, folder: Path, recordings: int) -> int | str:
     """The number of the recording that failed, or why there is none."""
     options = ["--order", "sync", "-o", "sketch.dt", "--keep", "failure", "--timeout", HANG]
     for number in range(1, recordings + 1):
-        recorded = ditto(folder, "record", *options, *bug.command)
+        chaos = ["--seed", str(number)] if number % 2 == 0 else []
+        recorded = ditto(folder, "record", *options, *chaos, *bug.command)
         if "statically linked" in recorded.stderr:
             return "static"
         if recorded.returncode == 125:
@@ -44,13 +40,8 @@ def record_failure(bug: Bug, folder: Path, recordings: int) -> int | str:
 def reproduce(bug: Bug, folder: Path, seed: int) -> float:
     """The number of the attempt that succeeded, or infinity."""
     options = ["--runs", str(RUNS), "--time", SEARCH_TIME, "--seed", str(seed)]
-    searched = ditto(folder, "reproduce", "sketch.dt", "-o", "full.dt", *options)
-    if searched.returncode == 1:
-        return math.inf
-    found = re.search(r"^ditto: attempt (\d+) reproduced", searched.stderr, re.MULTILINE)
-    if searched.returncode != 0 or not found:
-        sys.exit(f"{bug.name}: reproduce ended with status {searched.returncode}\n{searched.stderr}")
-    return int(found[1])
+    search = ditto(folder, "reproduce", "sketch.dt", "-o", "full.dt", *options)
+    return tries(bug, search, 0, r"attempt (\d+) reproduced")
 
 
 def cell(value: float) -> str:
@@ -60,11 +51,10 @@ def cell(value: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3, help="searches and hunts for each figure")
-    parser.add_argument("--recordings", type=int, default=100, help="the most sketches to record of each program")
+    parser.add_argument("--recordings", type=int, default=1000, help="the most sketches to record of each program")
     parser.add_argument("names", nargs="*", help="only these programs")
     options = parser.parse_args()
     seeds = range(1, options.seeds + 1)
-    sources = sorted(path for path in (HERE / "bugs").glob("*.c*") if path.stem in (options.names or [path.stem]))
 
     print("| Bug | Kind | Sketches until one failed | Attempts | Most attempts | Runs of a blind hunt |")
     print("|---|---|--:|--:|--:|--:|")
@@ -73,7 +63,7 @@ def main() -> None:
         hook, switch = folder / "preempt.o", folder / "preempt"
         flags = ["-O2", "-Wall", "-Wextra", "-Werror", "-c"]
         subprocess.run(["gcc", *flags, str(HERE / "preempt.c"), "-o", str(hook)], check=True)
-        for source in sources:
+        for source in sources(options.names):
             bug = build(source, folder, "-fsanitize-coverage=trace-pc", str(hook))
             switch.touch()
             failed = record_failure(bug, folder, options.recordings)

@@ -31,6 +31,7 @@ pub fn trials() -> Vec<Trial> {
         scenario(signals_stop_the_replay, &["gdb"]),
         scenario(the_process_that_failed_is_opened, &["gdb"]),
         scenario(a_race_is_opened_on_its_accesses, &["gdb"]),
+        scenario(a_reproduced_run_is_a_trace_like_any_other, &["gdb", "z3"]),
         scenario(a_trace_without_its_start_is_opened, &["gdb"]),
         scenario(a_truncated_trace_goes_as_far_as_it_can, &["gdb"]),
         scenario(a_port_serves_gdb_and_takes_interrupts, &["gdb"]),
@@ -259,6 +260,24 @@ fn a_race_is_opened_on_its_accesses() -> Result<()> {
     }
     require(&debug_with(&recording, &["--at", "999:1"], "")?, &["has no thread 999"])?;
     require(&debug_with(&recording, &["--at", "1:99999999999"], "")?, &["runs no instruction at position"])
+}
+
+fn a_reproduced_run_is_a_trace_like_any_other() -> Result<()> {
+    let program = Build::of("programs/racy_shop.c").run()?;
+    for order in ["sync", "relaxed"] {
+        let recording = Recording::make(b"", |record| record.args(["--order", order]).arg(program.path()))?;
+        let tool = |words: &[&str]| run(command(ditto_path()).args(words).current_dir(program.folder()), b"");
+        let trace = recording.trace().display().to_string();
+        tool(&["reproduce", &trace, "-o", &trace])?.require_status("reproduce", 0)?;
+        let races = tool(&["races", &trace])?.require_status("races", 1)?.text();
+        require(&races, &["racy_shop.c:11", "racy_shop.c:23"])?;
+        tool(&["timeline", &trace, "-o", "page.html"])?.require_status("timeline", 0)?;
+        ensure!(fs::read_to_string(program.folder().join("page.html"))?.contains("racy_shop.c"), "no source line");
+        let text = debug_with(&recording, &["--at", all(&races, r"--at (\d+:\d+)")?[0]], "backtrace; continue")?;
+        require(&text, &["^#0 .*racy_shop.c:11$", "SIGABRT"])?;
+        ensure!(!text.contains("ditto_shim"), "the shim shows:\n{text}");
+    }
+    Ok(())
 }
 
 fn a_trace_without_its_start_is_opened() -> Result<()> {

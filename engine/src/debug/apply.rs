@@ -4,13 +4,12 @@ use ditto_format::layout::USER_END;
 use ditto_format::log::{Child, Entry, Span, Stream};
 use ditto_format::shared::Text;
 use ditto_format::shared::debug::{Cause, Order, Purpose, Reply, Signal, Stop};
-use linux_raw_sys::general as linux;
 
 use super::Debugger;
 use super::log::Log;
 use super::thread::Thread;
-use crate::host::guest;
 use crate::replay::change_mappings;
+use crate::replay::effects::{checked, move_bytes, show};
 use crate::vectors::Vectors;
 
 impl Debugger {
@@ -51,12 +50,6 @@ impl Debugger {
                 }
                 None => self.diverge(format_args!("it is not in the system call that the log returns from")),
             },
-            Entry::Write { address, bytes } => {
-                self.notice_access(Span::new(address.0, bytes.len() as u64), false, true);
-                if !guest::write(address.0, bytes) {
-                    self.diverge(format_args!("its memory at {address} cannot take what the recording read into it"));
-                }
-            }
             Entry::Map { .. }
             | Entry::Unmap(_)
             | Entry::Protect { .. }
@@ -64,14 +57,7 @@ impl Debugger {
             | Entry::Advise { .. } => {
                 self.change_memory(entry);
             }
-            Entry::Capture(span) => {
-                if !guest::append(span.start, span.length as usize, &mut thread.output) {
-                    self.diverge(format_args!("its output at {:#x} cannot be read", span.start));
-                }
-            }
-            Entry::Stage([]) => thread.output.clear(),
-            Entry::Stage(bytes) => thread.output.extend_from_slice(bytes),
-            Entry::Output { stream, length, checksum, serial } => self.emit(stream, length as usize, checksum, serial),
+            Entry::Output { stream, length, checksum, serial } => self.emit(stream, length, checksum, serial),
             Entry::Signal { number, code, address } => thread.signal = Signal { number, code, address: address.0 },
             Entry::Registers(registers) => {
                 thread.machine.jump(registers);
@@ -83,7 +69,14 @@ impl Debugger {
             }
             Entry::Spawn(child) => self.conceive(child).into_iter().for_each(|thread| self.add_thread(thread)),
             Entry::Fork(_) => {}
-            _ => self.diverge(format_args!("its log has an entry out of place")),
+            _ => {
+                if let Entry::Write { address, bytes } = entry {
+                    self.notice_access(Span::new(address.0, bytes.len() as u64), false, true);
+                }
+                if let Err(misfit) = move_bytes(entry, &mut self.thread_mut().output) {
+                    self.diverge(format_args!("{misfit}"));
+                }
+            }
         }
     }
 
@@ -120,28 +113,15 @@ impl Debugger {
         Some(thread)
     }
 
-    fn emit(&mut self, stream: Stream, length: usize, checksum: u32, serial: u64) {
+    fn emit(&mut self, stream: Stream, length: u64, checksum: u32, serial: u64) {
         // An output before the one that is due was written before the checkpoint at which the replay starts.
         let is_new = serial >= self.schedule.next_output && self.now >= self.goal.shown;
         self.schedule.next_output = self.schedule.next_output.max(serial.saturating_add(1));
-        match self.thread().output.get(..length).filter(|bytes| crate::checksum(bytes) == checksum) {
-            Some(bytes) if is_new && self.goal.purpose != Purpose::Descend => show(stream, bytes),
-            Some(_) => {}
-            None => self.diverge(format_args!("its output differs from the recording's")),
-        }
-    }
-}
-
-/// Writes the program's output. A stream that refuses it is no reason to stop debugging.
-#[allow(unsafe_code)]
-pub fn show(stream: Stream, mut bytes: &[u8]) {
-    use crate::host::sys;
-    while !bytes.is_empty() {
-        // SAFETY: the kernel only reads the bytes.
-        match unsafe { sys::call(linux::__NR_write, [stream as u64, sys::address(bytes), bytes.len() as u64]) } {
-            result if result == sys::error(linux_raw_sys::errno::EAGAIN) => sys::sleep(1000),
-            result if sys::failed(result) => return,
-            written => bytes = &bytes[written as usize..],
+        match checked(&self.thread().output, length, checksum) {
+            // A stream that refuses the output is no reason to stop debugging.
+            Ok(bytes) if is_new && self.goal.purpose != Purpose::Descend => _ = show(stream, bytes),
+            Ok(_) => {}
+            Err(misfit) => self.diverge(format_args!("{misfit}")),
         }
     }
 }

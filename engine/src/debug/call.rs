@@ -14,12 +14,12 @@ use linux_raw_sys::errno::{EBADF, EFAULT, EINVAL, ENOMEM, ENOSYS, ESPIPE};
 use linux_raw_sys::general as linux;
 
 use super::Debugger;
-use super::apply::show;
 use crate::host::guest;
 use crate::host::inbox::Inbox;
 use crate::host::sys::{self, error};
 use crate::machine::{Machine, Next};
 use crate::mappings::MAPPINGS;
+use crate::replay::effects::show;
 use crate::run::Fault;
 
 /// New memory comes from this range, which lies between those that Linux and the sanitizers use.
@@ -55,7 +55,7 @@ fn write(descriptor: u64, pieces: impl Iterator<Item = Option<Span>>) -> i64 {
             return error(EFAULT);
         }
     }
-    show(stream, &bytes);
+    _ = show(stream, &bytes);
     bytes.len() as i64
 }
 
@@ -97,11 +97,11 @@ impl Debugger {
             linux::__NR_getpid => self.threads[0].facts.tid.into(),
             linux::__NR_futex if matches!(command, linux::FUTEX_WAKE | linux::FUTEX_WAKE_BITSET) => 0,
             linux::__NR_futex => {
-                show(Stream::Error, b"ditto: the call waits for another thread, and none runs during a call\n");
+                _ = show(Stream::Error, b"ditto: the call waits for another thread, and none runs during a call\n");
                 return self.abandon_call(linux::SIGABRT);
             }
             linux::__NR_exit | linux::__NR_exit_group => {
-                show(Stream::Error, b"ditto: the call tries to exit\n");
+                _ = show(Stream::Error, b"ditto: the call tries to exit\n");
                 return self.abandon_call(linux::SIGABRT);
             }
             linux::__NR_tgkill if third != 0 => return self.abandon_call(third as u32),

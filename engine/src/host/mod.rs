@@ -6,6 +6,7 @@ pub mod heap;
 pub mod inbox;
 pub mod lock;
 pub mod signals;
+pub mod sync;
 pub mod sys;
 pub mod thread;
 pub mod tracer;

@@ -21,7 +21,6 @@ pub mod scheduler;
 mod selection;
 mod shadow;
 mod slot;
-mod sync;
 mod truce;
 pub mod versions;
 mod world;
@@ -40,6 +39,7 @@ use selection::Selection;
 use slot::Slot;
 pub use slot::count as slot_count;
 
+use crate::host::sync;
 use crate::host::tracer::settings;
 use crate::log_writer::LogWriter;
 use crate::machine::Core;

@@ -13,11 +13,10 @@ use super::clock::SharedClock;
 use super::objects::{self, Aspect};
 use super::shadow::{self, WORD};
 use super::{Detector, code};
-use crate::host::guest;
 use crate::host::lock::Mutex;
 use crate::machine::Machine;
 use crate::mappings::MAPPINGS;
-use crate::syscalls::Role;
+use crate::syscalls::{Opened, Role};
 
 /// By thread pointer, the clock with which each thread ends.
 static ENDS: Mutex<BTreeMap<u64, SharedClock>> = Mutex::new(BTreeMap::new());
@@ -39,19 +38,11 @@ impl Channels {
 
     /// Follows a call that has succeeded.
     fn open(&mut self, machine: &Machine, result: u32) {
-        let number = machine.get(Gpr::RAX) as u32;
-        let (descriptors, clock) = match number {
-            linux::__NR_pipe | linux::__NR_pipe2 | linux::__NR_socketpair => {
-                let array = machine.get(if number == linux::__NR_socketpair { Gpr::R10 } else { Gpr::RDI });
-                ([array, array.wrapping_add(4)].map(guest::read_u32), Some(SharedClock::default()))
-            }
-            linux::__NR_socket | linux::__NR_accept | linux::__NR_accept4 => {
-                ([Some(result), None], Some(self.sockets.clone()))
-            }
-            linux::__NR_dup | linux::__NR_dup2 | linux::__NR_dup3 | linux::__NR_fcntl => {
-                ([Some(result), None], self.known.get(&(machine.get(Gpr::RDI) as u32)).cloned())
-            }
-            _ => ([Some(result), None], Some(SharedClock::default())),
+        let (opened, descriptors) = Opened::by(machine, result);
+        let clock = match opened {
+            Opened::Channel => Some(SharedClock::default()),
+            Opened::Socket => Some(self.sockets.clone()),
+            Opened::CopyOf(original) => self.known.get(&original).cloned(),
         };
         for descriptor in descriptors.into_iter().flatten() {
             self.known.remove(&descriptor);

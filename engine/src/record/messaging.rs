@@ -12,9 +12,8 @@ use ditto_rewriter::context::Gpr;
 use linux_raw_sys::general as linux;
 
 use super::Recorder;
-use crate::host::guest;
 use crate::host::lock::BriefMutex;
-use crate::syscalls::Role;
+use crate::syscalls::{Opened, Role};
 
 const NEVER: Stamp = Stamp { thread: ThreadId(0), clock: Clock(0) };
 /// Files and sockets share this row, since any two may be connected.
@@ -62,10 +61,10 @@ impl Recorder {
         let (number, first) = (self.machine.get(Gpr::RAX) as u32, self.machine.get(Gpr::RDI));
         let renames = matches!(number, linux::__NR_close | linux::__NR_accept | linux::__NR_accept4);
         let mut latest = match (Role::of(number, self.machine.get(Gpr::RSI)), entry) {
-            (Some(Role::Open), Entry::Return(0..)) => return self.log_renaming(number, entry),
+            (Some(Role::Open), Entry::Return(0..)) => return self.log_renaming(entry),
             (Some(Role::Send), Entry::Call { .. }) | (Some(Role::Receive), Entry::Return(0..)) => loop {
                 if renames {
-                    return self.log_renaming(number, entry);
+                    return self.log_renaming(entry);
                 }
                 let channel = channel_of(first as u32);
                 let latest = CHANNELS[usize::from(channel)].0.lock();
@@ -86,7 +85,7 @@ impl Recorder {
     /// A call that changes what a descriptor means comes after all earlier uses of descriptors, and before all later.
     /// Whatever the race detector's `Channels` takes for one object must stay in one row.
     #[inline(never)]
-    fn log_renaming(&mut self, number: u32, entry: &Entry) {
+    fn log_renaming(&mut self, entry: &Entry) {
         let mut rows = CHANNELS.each_ref().map(|row| row.0.lock());
         rows.iter().for_each(|latest| self.order.log.follow(**latest));
         self.log(entry);
@@ -96,17 +95,15 @@ impl Recorder {
         if self.group.borrows_memory {
             return;
         }
-        let first = self.machine.get(Gpr::RDI);
-        let named = [Some(if let Entry::Return(result) = *entry { result as u32 } else { first as u32 }), None];
-        let pair_at = |array: u64| [array, array.wrapping_add(4)].map(guest::read_u32);
-        match number {
-            linux::__NR_pipe | linux::__NR_pipe2 => assign(pair_at(first), new_channel()),
-            linux::__NR_socketpair => assign(pair_at(self.machine.get(Gpr::R10)), new_channel()),
-            linux::__NR_close | linux::__NR_socket | linux::__NR_accept | linux::__NR_accept4 => assign(named, COMMON),
-            linux::__NR_dup | linux::__NR_dup2 | linux::__NR_dup3 | linux::__NR_fcntl => {
-                assign(named, channel_of(first as u32));
-            }
-            _ => assign(named, new_channel()),
-        }
+        let Entry::Return(result) = *entry else {
+            return assign([Some(self.machine.get(Gpr::RDI) as u32), None], COMMON);
+        };
+        let (opened, descriptors) = Opened::by(&self.machine, result as u32);
+        let channel = match opened {
+            Opened::Channel => new_channel(),
+            Opened::Socket => COMMON,
+            Opened::CopyOf(original) => channel_of(original),
+        };
+        assign(descriptors, channel);
     }
 }

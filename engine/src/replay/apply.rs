@@ -10,12 +10,11 @@ use ditto_format::layout::is_reserved;
 use ditto_format::log::{Entry, FileOffset, Span, Stream};
 use ditto_format::shared::{Request, waits};
 use ditto_format::{FileId, ThreadId};
-use linux_raw_sys::errno::{EAGAIN, EINTR};
 use linux_raw_sys::general as linux;
 
 use super::Replayer;
+use super::effects::{checked, move_bytes, show};
 use crate::cache;
-use crate::host::guest;
 use crate::host::lock::spin_until;
 use crate::host::sys::{self, Scope, error, failed};
 use crate::host::tracer::{self, settings, shared};
@@ -41,11 +40,6 @@ impl Replayer {
                 Some(next) => self.machine.return_from_call(result, next),
                 None => self.diverge(format_args!("it is not in the system call that the log returns from")),
             },
-            Entry::Write { address, bytes } => {
-                if !guest::write(address.0, bytes) {
-                    self.diverge(format_args!("its memory at {address} cannot take what the recording read into it"));
-                }
-            }
             Entry::Map { .. }
             | Entry::Unmap(_)
             | Entry::Protect { .. }
@@ -53,23 +47,14 @@ impl Replayer {
             | Entry::Advise { .. } => {
                 change_mappings(entry, |file| self.line.request(Request::Unpack(file)));
             }
-            Entry::Capture(span) => {
-                if !guest::append(span.start, span.length as usize, &mut self.output) {
-                    self.diverge(format_args!("its output at {:#x} cannot be read", span.start));
-                }
-            }
-            Entry::Stage([]) => self.output.clear(),
-            Entry::Stage(bytes) => self.output.extend_from_slice(bytes),
-            Entry::Output { stream, length, checksum, serial } => self.emit(stream, length as usize, checksum, serial),
+            Entry::Output { stream, length, checksum, serial } => self.emit(stream, length, checksum, serial),
             Entry::Signal { .. } => {}
             Entry::Registers(registers) => self.machine.jump(registers),
             Entry::Vectors(bytes) => Vectors::from_bytes(bytes).install(&mut self.machine),
             Entry::ThreadPointer(address) => self.set_thread_pointer(address),
             Entry::Spawn(child) => self.spawn(child),
             Entry::Fork(child) => self.fork(child),
-            Entry::Edge(_) | Entry::Call { .. } | Entry::Values(_) | Entry::Start | Entry::Accesses(_) => {
-                self.diverge(format_args!("its log has an entry out of place"))
-            }
+            _ => move_bytes(entry, &mut self.output).unwrap_or_else(|misfit| self.diverge(format_args!("{misfit}"))),
         }
     }
 
@@ -82,10 +67,9 @@ impl Replayer {
     }
 
     /// Writes the output that the program has computed again, when its turn comes.
-    fn emit(&mut self, stream: Stream, length: usize, checksum: u32, serial: u64) {
-        let Some(mut bytes) = self.output.get(..length).filter(|bytes| crate::checksum(bytes) == checksum) else {
-            self.diverge(format_args!("its output differs from the recording's"))
-        };
+    fn emit(&mut self, stream: Stream, length: u64, checksum: u32, serial: u64) {
+        let bytes =
+            checked(&self.output, length, checksum).unwrap_or_else(|misfit| self.diverge(format_args!("{misfit}")));
         if let Some(detector) = &self.races {
             return detector.note_output(&self.machine, stream, serial, bytes);
         }
@@ -106,14 +90,8 @@ impl Replayer {
             });
             order.sleepers.fetch_sub(1, Relaxed);
         }
-        while !bytes.is_empty() {
-            match call(linux::__NR_write, [stream as u64, sys::address(bytes), bytes.len() as u64]) {
-                result if result == error(EAGAIN) || result == error(EINTR) => sys::sleep(1000),
-                result if failed(result) => {
-                    tracer::fail(format_args!("cannot write the program's output: error {}", -result))
-                }
-                written => bytes = &bytes[written as usize..],
-            }
+        if let Err(errno) = show(stream, bytes) {
+            tracer::fail(format_args!("cannot write the program's output: error {errno}"));
         }
         order.serial.fetch_max(serial + 1, SeqCst);
         order.turn.fetch_add(1, SeqCst);

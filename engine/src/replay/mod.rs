@@ -3,7 +3,9 @@
 //! No memory is checked and no slot is needed. Threads run freely between their entries, and wait only at edges.
 
 mod apply;
+mod bell;
 pub mod confine;
+pub mod effects;
 mod progress;
 mod reader;
 pub mod resume;
@@ -24,7 +26,7 @@ pub use spawn::start;
 
 use crate::host::inbox::Inbox;
 use crate::host::tracer::{self, Line};
-use crate::host::{sys, thread};
+use crate::host::{sync, sys, thread};
 use crate::machine::{Core, Machine, Next};
 use crate::mappings::{Backing, MAPPINGS};
 use crate::order::Access;

@@ -10,12 +10,13 @@
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
+use core::sync::atomic::{AtomicU32, fence};
 
 use ditto_format::ThreadId;
 use ditto_format::log::Stamp;
 use ditto_format::shared::{ThreadRecord, waits};
 
+use super::bell::Bell;
 use crate::host::areas;
 use crate::host::lock::{Mutex, Spinner, linger};
 use crate::host::sys::{self, Scope};
@@ -24,7 +25,6 @@ use crate::machine::Core;
 
 /// Spins before the first poke. A thread with many entries comes by sooner than it would notice one.
 const PATIENCE: u32 = 16;
-const NOBODY: u64 = u64::MAX;
 
 /// What others can see of a thread. A station is reused, so `thread` must be checked along with the rest.
 #[repr(C, align(4096))]
@@ -36,11 +36,7 @@ struct Station {
 #[repr(C, align(64))]
 struct Waiting {
     thread: AtomicU32,
-    /// The earliest clock that anyone waits for.
-    wanted: AtomicU64,
-    /// Changes whenever `wanted` has been passed, so that later waiters say again what they want.
-    bell: AtomicU32,
-    sleepers: AtomicBool,
+    bell: Bell,
 }
 
 fn station(index: usize) -> &'static Station {
@@ -84,7 +80,7 @@ pub struct Progress {
 impl Progress {
     pub fn new(thread: ThreadId, line: Line) -> Self {
         let station = station(line.index);
-        station.waiting.wanted.store(NOBODY, Relaxed);
+        station.waiting.bell.reset();
         station.waiting.thread.store(thread.0, SeqCst);
         CENSUS.lock().live.insert(thread, line.index);
         AWAKE.fetch_add(1, Relaxed);
@@ -104,14 +100,14 @@ impl Progress {
 
     #[inline]
     pub fn wanted(&self) -> u64 {
-        self.station.waiting.wanted.load(Relaxed)
+        self.station.waiting.bell.wanted()
     }
 
     #[inline]
     pub fn publish(&self, clock: u64) {
         self.record.clock.store(clock, Release);
         if self.wanted() <= clock {
-            self.ring();
+            self.station.waiting.bell.ring();
         }
     }
 
@@ -119,17 +115,6 @@ impl Progress {
     pub fn flush(&self) {
         fence(SeqCst);
         self.publish(self.record.clock.load(Relaxed));
-    }
-
-    fn ring(&self) {
-        let waiting = &self.station.waiting;
-        waiting.wanted.store(NOBODY, SeqCst);
-        // The flag goes first. Otherwise one who has read the new bell could lose the flag, and sleep through later rings.
-        let has_sleepers = waiting.sleepers.load(SeqCst) && waiting.sleepers.swap(false, SeqCst);
-        waiting.bell.fetch_add(1, SeqCst);
-        if has_sleepers {
-            sys::futex_wake(&waiting.bell, u32::MAX, Scope::Process);
-        }
     }
 
     /// The thread has passed every clock that it ever will.
@@ -142,7 +127,7 @@ impl Progress {
         drop(census);
         AWAKE.fetch_sub(1, Relaxed);
         self.station.waiting.thread.store(0, SeqCst);
-        self.ring();
+        self.station.waiting.bell.ring();
     }
 
     #[inline]
@@ -153,18 +138,14 @@ impl Progress {
         if passed() {
             return;
         }
-        let ask = || {
-            if peer.waiting.wanted.load(SeqCst) > edge.clock.0 {
-                peer.waiting.wanted.fetch_min(edge.clock.0, SeqCst);
-                peer.core.poke();
-            }
-        };
         let mut rounds = 0;
         static SPINNER: Spinner = Spinner::new();
         let mut look = || {
             rounds += 1;
             if rounds % PATIENCE == 0 {
-                ask();
+                if peer.waiting.bell.want(edge.clock.0) {
+                    peer.core.poke();
+                }
                 self.publish(self.record.clock.load(Relaxed));
             }
             passed()
@@ -173,14 +154,11 @@ impl Progress {
             return;
         }
         self.asleep(waits::EDGE, edge.thread, edge.clock.0, || {
-            let bell = peer.waiting.bell.load(SeqCst);
-            peer.waiting.sleepers.store(true, SeqCst);
-            ask();
-            peer.core.poke();
-            passed() || {
-                sys::futex_wait(&peer.waiting.bell, bell, Scope::Process, None);
+            peer.waiting.bell.sleep_unless(edge.clock.0, || {
+                peer.core.poke();
                 passed()
-            }
+            });
+            passed()
         });
     }
 

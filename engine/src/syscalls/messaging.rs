@@ -1,6 +1,10 @@
 //! The system calls by which one thread tells another something through the kernel.
 
+use ditto_rewriter::context::Gpr;
 use linux_raw_sys::general as linux;
+
+use crate::host::guest;
+use crate::machine::Machine;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -38,5 +42,32 @@ impl Role {
             },
             _ => return None,
         })
+    }
+}
+
+/// What the descriptors that a call has made lead to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Opened {
+    /// Only each other.
+    Channel,
+    /// Perhaps any other socket.
+    Socket,
+    CopyOf(u32),
+}
+
+impl Opened {
+    /// For an `Open` or an `accept` that `machine` stands at, and that has succeeded: also gives the descriptors.
+    pub fn by(machine: &Machine, result: u32) -> (Self, [Option<u32>; 2]) {
+        let (first, named) = (machine.get(Gpr::RDI), [Some(result), None]);
+        let pair_at = |array: u64| [array, array.wrapping_add(4)].map(guest::read_u32);
+        match machine.get(Gpr::RAX) as u32 {
+            linux::__NR_pipe | linux::__NR_pipe2 => (Self::Channel, pair_at(first)),
+            linux::__NR_socketpair => (Self::Channel, pair_at(machine.get(Gpr::R10))),
+            linux::__NR_socket | linux::__NR_accept | linux::__NR_accept4 => (Self::Socket, named),
+            linux::__NR_dup | linux::__NR_dup2 | linux::__NR_dup3 | linux::__NR_fcntl => {
+                (Self::CopyOf(first as u32), named)
+            }
+            _ => (Self::Channel, named),
+        }
     }
 }

@@ -16,7 +16,7 @@ mod tests;
 
 use buffer::Buffer;
 pub use messages::written_ranges;
-pub use messaging::Role;
+pub use messaging::{Opened, Role};
 pub use rows::{lookup, name};
 pub use staging::Staging;
 

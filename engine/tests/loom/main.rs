@@ -1,7 +1,9 @@
-//! The ordering protocol under loom: the engine's own `port.rs` and `location.rs`, built on a modelled `sync`.
+//! The ordering protocol under loom: the engine's own `port.rs`, `location.rs` and `bell.rs`, built on a modelled `sync`.
 //!
 //! `LOOM_MAX_PREEMPTIONS` replaces each model's bound, for a deeper search.
 
+#[path = "../../src/replay/bell.rs"]
+mod bell;
 mod hand_over;
 #[path = "../../src/order/location.rs"]
 #[allow(dead_code, reason = "the models leave out what only policy uses")]
@@ -11,6 +13,7 @@ mod per_access;
 #[allow(dead_code, reason = "the models leave out what only policy uses")]
 mod port;
 mod sync;
+mod waiting;
 
 use ditto_format::log::Stamp;
 use ditto_format::{Clock, ThreadId};

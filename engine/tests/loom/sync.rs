@@ -1,4 +1,4 @@
-//! Stands in for `order/sync.rs`.
+//! Stands in for `host/sync.rs`.
 //!
 //! loom takes a `SeqCst` access for a mere acquire or release, and would report wake-ups as lost that cannot be. It
 //! does model `SeqCst` fences, so one follows each such write, as on x86.
@@ -48,7 +48,7 @@ macro_rules! atomic {
 
 atomic!(AtomicBool, bool, swap);
 atomic!(AtomicU32, u32, swap, fetch_add, fetch_or, fetch_and);
-atomic!(AtomicU64, u64, swap, fetch_add, fetch_or, fetch_and);
+atomic!(AtomicU64, u64, swap, fetch_min, fetch_add, fetch_or, fetch_and);
 
 thread_local! {
     /// The kernel's futex queues. loom runs all of a model's threads on one real thread, and switches only at its own

@@ -2,6 +2,7 @@
 
 pub mod launch;
 pub mod loader;
+pub mod maps;
 pub mod segment;
 pub mod tracee;
 pub mod wakeups;

@@ -74,7 +74,7 @@ impl Names<'_> {
             address: GuestAddress(lock.address),
             variable: self.variable(side.thread, lock.address),
             shared: lock.shared,
-            taken_at: super::own_frame(&self.frames(&[place])).cloned(),
+            taken_at: super::charged_frame(&self.frames(&[place])).cloned(),
         });
         Access {
             locks: locks.collect(),

@@ -17,7 +17,7 @@ use ditto_format::log::FileOffset;
 use ditto_format::races::{Ending, Pass, Sighting};
 
 pub(crate) use listener::{Listener, process_of};
-pub use race::{Access, Block, Kind, Lock, Memory, Race, own_frame};
+pub use race::{Access, Block, Kind, Lock, Memory, Race, charged_frame};
 pub use suppressions::{Suppressions, SuppressionsError};
 
 use crate::error::Error;

@@ -68,25 +68,15 @@ pub struct Block {
     pub stack: Vec<Frame>,
 }
 
-/// Where the headers of C, C++ and Rust's standard libraries are found.
-const SYSTEM_SOURCES: [&str; 5] = ["/usr/include/", "/usr/lib/gcc/", "/usr/lib/llvm", "/include/c++/", "/rustc/"];
-
-/// Whether the frame is code of a standard library, which users do not edit.
-fn is_system(frame: &Frame) -> bool {
-    let module = frame.module.file_name().unwrap_or_default().to_string_lossy();
-    frame.file.as_ref().is_some_and(|file| SYSTEM_SOURCES.iter().any(|folder| file.contains(folder)))
-        || ["libstdc++.", "libc++.", "libc.so"].iter().any(|library| module.starts_with(library))
-}
-
 /// The innermost frame that is the program's own, or else the innermost.
-pub fn own_frame(stack: &[Frame]) -> Option<&Frame> {
-    stack.iter().find(|frame| !is_system(frame)).or(stack.first())
+pub fn charged_frame(stack: &[Frame]) -> Option<&Frame> {
+    stack.iter().find(|frame| !frame.is_system()).or(stack.first())
 }
 
 impl Access {
     /// The frame that the access is charged to.
     pub fn frame(&self) -> &Frame {
-        own_frame(&self.stack).expect("a stack is never empty")
+        charged_frame(&self.stack).expect("a stack is never empty")
     }
 }
 
@@ -97,7 +87,7 @@ impl Race {
             Memory::Global(variable) => variable.name.clone(),
             Memory::Data(place) => place.to_string(),
             Memory::Heap(block) => {
-                own_frame(&block.stack).map_or("heap block".into(), |frame| format!("heap block from {frame}"))
+                charged_frame(&block.stack).map_or("heap block".into(), |frame| format!("heap block from {frame}"))
             }
             Memory::Stack(thread) => format!("stack of thread {thread}"),
             Memory::ThreadLocal(thread) => format!("thread-local storage of thread {thread}"),

@@ -1,6 +1,5 @@
 //! Takes a program's first checkpoint, at `exec`, and tells the engine how to start it.
 
-use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -16,38 +15,14 @@ use nix::sys::resource::{Resource, getrlimit};
 use super::executable::{Executable, Sanitizer};
 use super::start_stack::{StartStack, Tables};
 use super::{Recording, vdso};
+use crate::process::maps::MapsLine;
 use crate::process::tracee::Stopped;
 
-const READ: u8 = libc::PROT_READ as u8;
 const WRITE: u8 = libc::PROT_WRITE as u8;
-const EXECUTE: u8 = libc::PROT_EXEC as u8;
 /// Linux keeps at least this much free below the stack, for programs that raise their limit.
 const MIN_STACK_ROOM: u64 = 128 << 20;
 const MAX_STACK_ROOM: u64 = 64 << 30;
 const FIXED_FLAGS: u64 = 0x202;
-
-/// A line of `/proc/PID/maps`.
-struct Area<'a> {
-    span: Span,
-    protection: u8,
-    offset: u64,
-    name: &'a [u8],
-}
-
-fn parse_area(line: &[u8]) -> Option<Area<'_>> {
-    let mut fields = line.splitn(6, |&byte| byte == b' ');
-    let mut text = || str::from_utf8(fields.next()?).ok();
-    let (range, rights, offset) = (text()?.split_once('-')?, text()?, text()?);
-    let number = |digits| u64::from_str_radix(digits, 16).ok();
-    let bits =
-        [('r', READ), ('w', WRITE), ('x', EXECUTE)].map(|(letter, bit)| if rights.contains(letter) { bit } else { 0 });
-    Some(Area {
-        span: Span::between(number(range.0)?, number(range.1)?),
-        protection: bits.iter().sum(),
-        offset: number(offset)?,
-        name: fields.nth(2).unwrap_or_default().trim_ascii_start(),
-    })
-}
 
 /// A checkpoint's entries, encoded.
 #[derive(Default)]
@@ -112,7 +87,7 @@ impl Recording<'_> {
         let maps = fs::read(format!("/proc/{pid}/maps"))?;
         let (mut entries, mut stack_pointer, mut previous_end) = (Entries::default(), kernel_registers.rsp, 0);
         boot.mapping_count = 0;
-        for area in maps.split(|&byte| byte == b'\n').filter_map(parse_area) {
+        for area in MapsLine::all(&maps) {
             let (mut span, protection) = (area.span, area.protection);
             let from_file = area.name.starts_with(b"/");
             let mut source = None;
@@ -129,7 +104,7 @@ impl Recording<'_> {
                 entries.push(&Entry::Map { span, protection, source: None });
                 entries.write(stack.pointer, &stack.bytes);
             } else if from_file {
-                let path = Path::new(OsStr::from_bytes(area.name));
+                let path = area.path();
                 let is_program = area.name == escaped(&program.path);
                 let file = if is_program { program.file.try_clone()? } else { File::open(program.in_root(path))? };
                 source = Some(FileOffset { file: self.writer.embed(file, path)?, offset: area.offset });

@@ -136,10 +136,8 @@ impl Stack {
 
 /// Passes over the system's libraries, and over what has been inlined from its headers.
 pub(crate) fn own_frame(frames: &[Frame]) -> Option<&Frame> {
-    const SYSTEM: [&str; 6] = ["/usr/lib", "/usr/lib64", "/lib", "/lib64", "/usr/include", "/rustc"];
-    let is_own = |path: &Path| !SYSTEM.iter().any(|folder| path.starts_with(folder));
-    let own = || frames.iter().filter(|frame| is_own(&frame.module) && frame.function.as_deref() != Some("_start"));
-    own().find(|frame| frame.file.as_ref().is_some_and(|file| is_own(file.as_ref()))).or_else(|| own().next())
+    let own = || frames.iter().filter(|frame| !frame.is_system() && !frame.is_installed());
+    own().find(|frame| frame.file.is_some()).or_else(|| own().next())
 }
 
 fn summary(outcome: Option<Outcome>, standings: &[Standing]) -> Option<String> {

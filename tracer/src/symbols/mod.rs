@@ -38,6 +38,22 @@ pub struct Frame {
     pub address: u64,
 }
 
+impl Frame {
+    /// Whether it is code of a standard library, perhaps inlined from its headers.
+    pub fn is_system(&self) -> bool {
+        const SOURCES: [&str; 5] = ["/usr/include/", "/usr/lib/gcc/", "/usr/lib/llvm", "/include/c++/", "/rustc/"];
+        let module = self.module.file_name().unwrap_or_default().to_string_lossy();
+        self.file.as_ref().is_some_and(|file| SOURCES.iter().any(|folder| file.contains(folder)))
+            || ["libstdc++.", "libc++.", "libc.so"].iter().any(|library| module.starts_with(library))
+            || self.function.as_deref() == Some("_start")
+    }
+
+    /// Whether it is in any library that came with the machine.
+    pub fn is_installed(&self) -> bool {
+        ["/usr/lib", "/usr/lib64", "/lib", "/lib64"].iter().any(|folder| self.module.starts_with(folder))
+    }
+}
+
 fn lossy<S: Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(&path.to_string_lossy())
 }

@@ -2,10 +2,9 @@
 
 use std::fmt::Write;
 use std::fs;
-use std::path::Path;
 
 use super::target::Target;
-use crate::debug::program::{Link, SHIM};
+use crate::debug::program::{Link, Sysroot};
 use crate::error::{Attempt, Error};
 
 const FAILED: &[u8] = b"E01";
@@ -86,10 +85,12 @@ impl Target<'_> {
     /// Takes the shim off the list if `hooks.py` is there to load its symbols instead.
     fn hide_shim(&self, links: &mut Vec<Link>) -> Result<(), Error> {
         let script = self.program.sysroot.folder.with_file_name("shim-symbols.gdb");
-        if let Some(index) = links.iter().position(|link| link.name == Path::new(SHIM)).filter(|_| script.exists()) {
-            let Link { name, bias, .. } = links.remove(index);
-            let file = self.program.sysroot.find(&name).unwrap_or_default();
-            fs::write(script, format!("add-symbol-file {file:?} -o {bias:#x}")).to("write commands for gdb")?;
+        if script.exists() {
+            let load = |Link { name, bias, .. }| {
+                Some(format!("add-symbol-file {:?} -o {bias:#x}\n", self.program.sysroot.find(&name)?))
+            };
+            let commands: String = links.extract_if(.., |link| Sysroot::is_shim(&link.name)).filter_map(load).collect();
+            fs::write(script, commands).to("write commands for gdb")?;
         }
         Ok(())
     }

@@ -10,12 +10,15 @@ from typing import Any
 
 import gdb
 
-# While this file exists, ditto leaves the shim out of the list, and writes here the command that loads its symbols.
+# While this file exists, ditto leaves the shim out of the list, and writes here the commands that load its symbols.
 SHIM_SYMBOLS = Path("@FOLDER@/shim-symbols.gdb")
+# The setting came in gdb 12, as that function did.
+QUIETLY = "with suppress-cli-notifications on -- " if hasattr(gdb, "with_parameter") else ""
+loaded: "set[str]" = set()
 
 
-def is_shim(frame: "gdb.Frame | None") -> bool:
-    return frame is not None and frame.name() == "ditto_shim"
+def is_shim(frame: gdb.Frame) -> bool:
+    return frame.name() == "ditto_shim"
 
 
 class WithoutShim:
@@ -33,17 +36,29 @@ class WithoutShim:
 
 
 def pass_shim(upwards: bool) -> None:
-    """Selects the next frame if it is the shim's, so that the command which follows ends beyond it."""
+    """Selects the last of the shim's frames that come next, so that the command which follows ends beyond them."""
     frame = gdb.selected_frame()
-    following = frame.older() if upwards else frame.newer()
-    if following is not None and is_shim(following) and following.newer() is not None:
-        following.select()
+    while (following := frame.older() if upwards else frame.newer()) and is_shim(following) and following.newer():
+        frame = following
+    frame.select()
+
+
+def before_finish() -> None:
+    # `reverse-finish` comes here too, with a direction that only `show` knows.
+    if gdb.execute("show exec-direction", to_string=True).startswith("Forward"):
+        pass_shim(upwards=True)
+        return
+    # Backwards, gdb only ever leaves the innermost frame.
+    while (caller := gdb.newest_frame().older()) and is_shim(caller):
+        gdb.execute(QUIETLY + "finish", to_string=True)
+        if not is_shim(gdb.newest_frame()):
+            raise gdb.GdbError("Stopped on the way, in\n" + gdb.execute("frame", to_string=True))
 
 
 def load_shim_symbols(_stop: object) -> None:
-    if command := SHIM_SYMBOLS.read_text():
-        gdb.events.stop.disconnect(load_shim_symbols)
+    for command in set(SHIM_SYMBOLS.read_text().splitlines()) - loaded:
         gdb.execute(command, to_string=True)
+        loaded.add(command)
 
 
 def forget_registers(_stop: object) -> None:
@@ -54,6 +69,6 @@ def forget_registers(_stop: object) -> None:
 gdb.frame_filters[WithoutShim.name] = WithoutShim()
 gdb.events.stop.connect(forget_registers)
 gdb.events.stop.connect(load_shim_symbols)
-for moving in ("up", "down", "finish", "reverse-finish"):
-    gdb.execute(f"define hook-{moving}\npython pass_shim({moving != 'down'})\nend")
+for name, call in [("up", "pass_shim(True)"), ("down", "pass_shim(False)"), ("finish", "before_finish()")]:
+    gdb.execute(f"define hook-{name}\npython {call}\nend")
 SHIM_SYMBOLS.touch()

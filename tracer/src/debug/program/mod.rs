@@ -18,7 +18,7 @@ use goblin::elf::header::{ET_EXEC, Header};
 use goblin::elf::program_header::{PT_DYNAMIC, PT_INTERP, PT_LOAD};
 use goblin::elf::{Elf, ProgramHeader};
 
-pub use sysroot::{SHIM, Sysroot};
+pub use sysroot::Sysroot;
 
 use super::logs::lacks;
 use super::session::Session;

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::{Component, Path, PathBuf};
 
@@ -13,10 +12,11 @@ use goblin::elf::section_header::{SHT_DYNSYM, SHT_SYMTAB};
 use goblin::elf::sym::{STT_FUNC, st_type};
 
 use crate::error::{Attempt, Error};
+use crate::process::maps;
 use crate::trace::Trace;
 
 /// The shim was loaded from a descriptor, whose name means nothing.
-pub const SHIM: &str = "/libditto_preload.so";
+const SHIM: &str = "/libditto_preload.so";
 
 pub struct Sysroot {
     pub folder: PathBuf,
@@ -84,10 +84,14 @@ impl Sysroot {
         self.provided.contains_key(name).then(|| self.place(name))
     }
 
+    pub fn is_shim(name: &Path) -> bool {
+        name == Path::new(SHIM) || maps::is_shim(name)
+    }
+
     /// Puts `file` into the folder, as `wish` if that can be done, and returns its name there.
     pub fn provide(&mut self, trace: &mut Trace, file: FileId, wish: &Path) -> Result<PathBuf, Error> {
         let recorded = trace.file(file).map(|file| file.path.clone()).unwrap_or_default();
-        let is_shim = recorded.as_os_str().as_bytes().starts_with(b"/memfd:ditto-shim");
+        let is_shim = maps::is_shim(&recorded);
         let names = [if is_shim { Path::new(SHIM) } else { wish }, &recorded];
         let is_free = |name: &&Path| is_plain(name) && self.provided.get(*name).is_none_or(|&other| other == file);
         let name =

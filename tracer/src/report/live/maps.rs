@@ -1,17 +1,16 @@
 //! Turns a process's addresses into places in the trace's embedded files.
 
-use std::ffi::OsStr;
 use std::fs;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use ditto_format::FileId;
 
 use super::Thread;
+use crate::process::maps::{MapsLine, is_shim};
 use crate::trace::{Place, TraceWriter};
 
-/// A line of `/proc/PID/maps`.
+/// A mapping, and which of the trace's files it is of.
 pub struct Area {
     pub range: Range<u64>,
     pub offset: u64,
@@ -21,24 +20,14 @@ pub struct Area {
 }
 
 impl Area {
-    fn parse(line: &[u8], writer: &TraceWriter) -> Option<Self> {
-        let mut fields = line.splitn(6, |&byte| byte == b' ');
-        let mut text = || str::from_utf8(fields.next()?).ok();
-        let number = |digits| u64::from_str_radix(digits, 16).ok();
-        let (range, _, offset, device) = (text()?.split_once('-')?, text()?, text()?, text()?.split_once(':')?);
-        let (device, inode) =
-            (libc::makedev(number(device.0)? as u32, number(device.1)? as u32), text()?.parse().ok()?);
-        Some(Self {
-            range: number(range.0)?..number(range.1)?,
-            offset: number(offset)?,
-            inode,
-            file: (inode != 0).then(|| writer.embedded(device, inode)).flatten(),
-            path: OsStr::from_bytes(fields.next().unwrap_or_default().trim_ascii_start()).into(),
-        })
+    fn new(line: &MapsLine, writer: &TraceWriter) -> Self {
+        let MapsLine { span, offset, device, inode, .. } = *line;
+        let file = (inode != 0).then(|| writer.embedded(device, inode)).flatten();
+        Self { range: span.range(), offset, inode, file, path: line.path().into() }
     }
 
     pub fn is_shim(&self) -> bool {
-        self.path.as_os_str().as_bytes().starts_with(b"/memfd:ditto-shim")
+        is_shim(&self.path)
     }
 }
 
@@ -47,7 +36,7 @@ pub struct Maps(pub(super) Vec<Area>);
 impl Maps {
     pub fn of(threads: &[Thread], writer: &TraceWriter) -> Self {
         let text = threads.iter().find_map(|thread| fs::read(thread.proc_file("maps")).ok()).unwrap_or_default();
-        Self(text.split(|&byte| byte == b'\n').filter_map(|line| Area::parse(line, writer)).collect())
+        Self(MapsLine::all(&text).map(|line| Area::new(&line, writer)).collect())
     }
 
     /// The areas up to and including the one that holds `address`.

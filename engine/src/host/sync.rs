@@ -1,4 +1,4 @@
-//! What `port` and `access` are built from, so that a model checker can stand in for it.
+//! What `Port`, a location's `State` and `Bell` are built from, so that a model checker can stand in for it.
 
 pub use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
 
