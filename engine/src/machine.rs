@@ -13,7 +13,7 @@ use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU64};
 
-use ditto_format::log::Registers;
+use ditto_format::log::{NO_HASH, Registers};
 use ditto_format::shared::Calls;
 use ditto_rewriter::MAX_STEPS;
 use ditto_rewriter::context::{Context, Gpr, POSITION, SCRATCH};
@@ -204,6 +204,11 @@ impl Machine {
         let folded =
             registers.fold(self.registers.pc, |sum, (index, value)| sum.wrapping_add(value.rotate_left(11 * index)));
         ((folded ^ folded >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16
+    }
+
+    #[inline]
+    pub fn fits(&self, hash: u16) -> bool {
+        hash == NO_HASH || hash == self.hash()
     }
 
     /// Sets the program's `fs` base. The address must be one that the kernel would take.

@@ -278,7 +278,7 @@ impl Driver for Debugger {
         let number = machine.registers.general[0];
         let name = || crate::syscalls::name(number).unwrap_or("unknown");
         match self.thread().due() {
-            Some(Entry::Call { hash }) if hash == machine.hash() => {}
+            Some(Entry::Call { hash }) if machine.fits(hash) => {}
             Some(Entry::Call { .. }) => {
                 return self.diverge(format_args!("its registers differ at a system call ({})", name()));
             }

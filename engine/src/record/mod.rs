@@ -112,6 +112,7 @@ struct Recorder {
     signals: signal::ThreadSignals,
     exit_duties: robust::ExitDuties,
     call_state: checkpoint::CallState,
+    burst: syscall::Burst,
     /// Whether the tracer is attached to this thread.
     traced: bool,
     chaos: Option<alloc::boxed::Box<chaos::Chaos>>,
@@ -145,6 +146,7 @@ impl Recorder {
             signals,
             exit_duties,
             call_state: checkpoint::CallState::default(),
+            burst: syscall::Burst::default(),
             traced: false,
             chaos: None,
             entry: None,

@@ -9,7 +9,7 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::layout::USER_END;
-use ditto_format::log::Entry;
+use ditto_format::log::{Entry, NO_HASH};
 use ditto_format::shared::Request;
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EFAULT, EINTR, EINVAL, ENOSYS, EPERM};
@@ -63,6 +63,29 @@ fn asks_for_children(number: u32, [_, _, third, fourth, ..]: [u64; 6]) -> bool {
     }
 }
 
+/// System calls that follow each other closely. Hashes do not compress, and would be most of a long burst's trace.
+#[derive(Default)]
+pub struct Burst {
+    calls: u64,
+    last_position: u64,
+}
+
+impl Burst {
+    /// In instructions: calls that are further apart start a new burst.
+    const GAP: u64 = 1024;
+    /// So many calls of a burst all have a hash, and of the later ones one in `STRIDE`. That is a prime, so that every
+    /// call of a loop has its turn.
+    const HASHED: u64 = 1024;
+    const STRIDE: u64 = 17;
+
+    #[inline]
+    fn skips_hash(&mut self, position: u64) -> bool {
+        let is_close = position.wrapping_sub(core::mem::replace(&mut self.last_position, position)) < Self::GAP;
+        self.calls = if is_close { self.calls + 1 } else { 0 };
+        self.calls >= Self::HASHED && !self.calls.is_multiple_of(Self::STRIDE)
+    }
+}
+
 impl Recorder {
     pub(super) fn make_system_call(&mut self, next: Next) {
         let number = self.machine.get(Gpr::RAX) as u32;
@@ -75,7 +98,8 @@ impl Recorder {
         {
             self.chaos_at_call(number, arguments[0]);
         }
-        self.log_call(&Entry::Call { hash: self.machine.hash() });
+        let hash = if self.burst.skips_hash(self.machine.position) { NO_HASH } else { self.machine.hash() };
+        self.log_call(&Entry::Call { hash });
         if number == linux::__NR_rt_sigreturn {
             return self.return_from_handler();
         }
@@ -256,5 +280,19 @@ impl Recorder {
             prctl::PR_GET_TID_ADDRESS | prctl::PR_GET_AUXV => Ok(error(EINVAL)),
             _ => self.pass_on(row, linux::__NR_prctl, arguments),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Burst;
+
+    #[test]
+    fn only_a_long_burst_goes_without_some_hashes() {
+        let mut burst = Burst::default();
+        let mut hashed = |positions: core::ops::Range<u64>, gap| {
+            positions.filter(|position| !burst.skips_hash(position * gap)).count()
+        };
+        assert_eq!((hashed(0..1024, 50), hashed(1024..2724, 50), hashed(3000..5000, 5000)), (1024, 100, 2000));
     }
 }

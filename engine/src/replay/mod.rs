@@ -204,7 +204,7 @@ impl Driver for Replayer {
         let number = self.machine.registers.general[0];
         let name = || crate::syscalls::name(number).unwrap_or("unknown");
         match self.due() {
-            Some(Entry::Call { hash }) if hash == self.machine.hash() => {}
+            Some(Entry::Call { hash }) if self.machine.fits(hash) => {}
             Some(Entry::Call { .. }) => {
                 self.diverge(format_args!("its registers differ at a system call ({})", name()))
             }

@@ -21,6 +21,8 @@ use crate::{Clock, FileId, GuestAddress, ThreadId};
 pub const MAX_PAYLOAD: usize = 32 << 10;
 /// The most that an entry takes besides its payload; `Registers` is the longest.
 pub const MAX_OVERHEAD: usize = 256;
+/// In place of a call's hash: there is none to compare.
+pub const NO_HASH: u16 = 0;
 /// Edges whose clocks are multiples of this take less room in a trace.
 pub const ROUND_CLOCK: u64 = 512;
 
