@@ -19,13 +19,14 @@ mod signal;
 mod spawn;
 mod start;
 mod syscall;
+mod yielding;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 
-use ditto_format::log::{Entry, ROUND_CLOCK, Span};
+use ditto_format::log::{Entry, Span};
 use ditto_format::shared::activity;
 use ditto_rewriter::{Exit, Operand, Repeat, Trap};
 
@@ -47,17 +48,8 @@ use crate::syscalls::Staging;
 
 /// Instructions between two looks at the scheduler: tens of microseconds.
 const PERIOD: u64 = 200_000;
-/// A poke stops fast code at the start of a fragment. Running up to this many instructions more, now and then, lets
-/// other threads in between any two accesses. Periods vary by as much, so that they fall all over a loop.
-const JITTER: u64 = 32;
 /// A visit to the engine takes about as long as this many instructions, and counts as that towards the period.
 const VISIT: u64 = 200;
-/// A lease lasts between half and all of its term, in instructions. The term doubles while each lease is followed
-/// at once by the next, up to a microsecond or two.
-const LEASE_TERMS: core::ops::RangeInclusive<u64> = 128..=8192;
-/// A thread that has had no lease or given no answer for this many instructions gives way only at a round clock.
-/// Edges to it then pack well, and the short delay matters little.
-const QUIET: u64 = 4 * ROUND_CLOCK;
 
 /// The threads that can run in this address space.
 static THREADS: AtomicUsize = AtomicUsize::new(1);
@@ -97,11 +89,7 @@ struct Recorder {
     inbox: &'static Inbox,
     tid: u32,
     next_period: u64,
-    lease_term: u64,
-    /// The position at which the leases end, or last did.
-    lease_end: u64,
-    is_lease_lone: bool,
-    answered_at: u64,
+    yielding: yielding::Yielding,
     random: Random,
     accesses: Vec<Access>,
     staging: Option<alloc::boxed::Box<Staging>>,
@@ -132,10 +120,7 @@ impl Recorder {
             inbox,
             tid: sys::tid(),
             next_period: 0,
-            lease_term: 0,
-            lease_end: 0,
-            is_lease_lone: false,
-            answered_at: 0,
+            yielding: yielding::Yielding::default(),
             random: Random::new(sys::ticks()),
             accesses,
             staging,
@@ -255,39 +240,15 @@ impl Recorder {
         if self.order.holds_locks() {
             self.core().stop_at(position + 1);
         } else if self.order.has_leases() {
-            if is_first {
-                let is_sustained = position < self.lease_end + JITTER;
-                self.is_lease_lone =
-                    position > self.lease_end + QUIET || self.is_lease_lone && position < self.lease_end;
-                self.lease_term =
-                    (2 * self.lease_term * u64::from(is_sustained)).clamp(*LEASE_TERMS.start(), *LEASE_TERMS.end());
-                self.lease_end = position + self.lease_term - self.random.below(self.lease_term / 2);
-            }
-            if self.is_lease_lone {
-                self.lease_end = position + 1 + self.order.log.to_round_clock(1);
-            }
-            self.core().stop_at(self.lease_end);
+            let end = self.yielding.lease_end(is_first, &self.order.log, &mut self.random);
+            self.core().stop_at(end);
         }
         true
     }
 
-    /// How many instructions to run before answering.
-    fn delay_of_answer(&mut self) -> u64 {
-        let position = self.machine.position;
-        let delay = match self.order.log.to_round_clock(0) {
-            to_round if position > self.answered_at + QUIET => to_round,
-            _ if self.random.one_in(8) => 1 + self.random.below(JITTER),
-            _ => 0,
-        };
-        if delay == 0 {
-            self.answered_at = position;
-        }
-        delay
-    }
-
     #[cold]
     fn periodic(&mut self) {
-        self.next_period = self.machine.position + PERIOD + self.random.below(JITTER);
+        self.next_period = self.machine.position + PERIOD + self.random.below(yielding::JITTER);
         self.order.log.now();
         self.halt_if_ending();
         self.order.core().restore_patience();
@@ -349,10 +310,12 @@ impl Driver for Recorder {
             self.serve();
         }
         self.chaos_between();
+        // A signal that the thread has just sent itself must arrive before the next instruction.
         if self.order.is_wanted()
-            && let delay @ 1.. = self.delay_of_answer()
+            && !self.inbox.needs_attention()
+            && let Some(stop) = self.yielding.put_off_answer(&self.order.log, &mut self.random)
         {
-            return self.core().stop_at(self.machine.position + delay);
+            return self.core().stop_at(stop);
         }
         loop {
             self.order.answer();
