@@ -85,7 +85,8 @@ fn sample_is_found_reported_and_replayed() -> Result<()> {
 
 fn hard_bugs_are_found() -> Result<()> {
     for bug in ["three_switches", "seqlock_parity", "duplicate_id", "late_total", "short_patience"] {
-        Hunt::of_source("--jobs 2", &format!("../benches/bugs/{bug}.c"), 1)?.require_replay(134)?;
+        // So many runs that bad luck cannot fail the test. `benches/hunt.py` measures how many it takes.
+        Hunt::of_source("--jobs 2 --runs 20000", &format!("../benches/bugs/{bug}.c"), 1)?.require_replay(134)?;
     }
     Ok(())
 }

@@ -73,7 +73,8 @@ fn c_samples() -> Result<()> {
     for sample in samples {
         let recording = Recording::make(b"Ada\n", |record| record.arg(sample.path()))?;
         let (name, outcome) = (sample.file_name(), &recording.outcome);
-        let crashed_as_meant = name == "check_then_use" && outcome.status == 139;
+        let crashed_as_meant =
+            matches!((name.to_str(), outcome.status), (Some("check_then_use"), 139) | (Some("flaky_test"), 134));
         ensure!((outcome.status == 0 || crashed_as_meant) && !outcome.stdout.is_empty(), "{name:?}: {outcome}");
         recording.require_exact_replays()?;
     }

@@ -293,6 +293,6 @@ mod tests {
         let mut hashed = |positions: core::ops::Range<u64>, gap| {
             positions.filter(|position| !burst.skips_hash(position * gap)).count()
         };
-        assert_eq!((hashed(0..1024, 50), hashed(1024..2724, 50), hashed(3000..5000, 5000)), (1024, 100, 2000));
+        assert_eq!((hashed(100..1124, 50), hashed(1124..2824, 50), hashed(3000..5000, 5000)), (1024, 100, 2000));
     }
 }
