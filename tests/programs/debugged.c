@@ -145,7 +145,7 @@ static void family(char *self) {
 }
 
 static u64 tick(long id) {
-  for (own = id; config == 7; usleep(500)) counter++;
+  for (own = id;; usleep(500)) counter++;
   return 0;
 }
 
