@@ -61,7 +61,7 @@ struct Path<'a, C> {
 
 impl<C: Coder> Path<'_, C> {
     /// Codes one bit, and moves on to its child. A missing one is added while `growth` lasts.
-    #[inline]
+    #[inline(always)]
     fn bit(&mut self, bit: bool, growth: &mut u32) -> bool {
         let Some(at) = self.at else { return self.coder.bit(EVEN, bit) };
         let fresh = self.nodes.len() as u32;
@@ -80,7 +80,7 @@ impl<C: Coder> Path<'_, C> {
     }
 
     /// A bit whose child is always added.
-    #[inline]
+    #[inline(always)]
     fn flag(&mut self, bit: bool) -> bool {
         self.bit(bit, &mut 1)
     }
