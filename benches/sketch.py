@@ -51,7 +51,7 @@ def cell(value: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3, help="searches and hunts for each figure")
-    parser.add_argument("--recordings", type=int, default=1000, help="the most sketches to record of each program")
+    parser.add_argument("--recordings", type=int, default=500, help="the most sketches to record of each program")
     parser.add_argument("names", nargs="*", help="only these programs")
     options = parser.parse_args()
     seeds = range(1, options.seeds + 1)

@@ -37,7 +37,10 @@ static inline void run_both(routine *first, routine *second) {
   join(other);
 }
 
-// Private computation, about a nanosecond a step.
+// Private computation, about a nanosecond a step, even where ../sketch.py instruments the rest.
+#if __has_attribute(no_sanitize_coverage)
+__attribute__((no_sanitize_coverage))
+#endif
 static inline void work(long steps) {
   for (long i = 0; i < steps; i++) __asm__ volatile("");
 }
