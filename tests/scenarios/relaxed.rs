@@ -28,6 +28,8 @@ pub fn trials() -> Vec<Trial> {
 fn record(source: &str, arguments: &[&str]) -> Result<Recording> {
     let program = Build::of(source).run()?;
     Recording::make(b"", |record| {
+        // The loader counts lazy bindings without a lock, which is a race in any program.
+        record.env("LD_BIND_NOW", "1");
         record.args(["--order", "relaxed", "--cores", "2"]).arg(program.path()).args(arguments)
     })
 }
