@@ -21,6 +21,7 @@ pub mod scheduler;
 mod selection;
 mod shadow;
 mod slot;
+pub mod steering;
 mod truce;
 pub mod versions;
 mod world;

@@ -3,6 +3,8 @@
 //! It is a cache coherence directory in software. A writer takes a location from everyone, and follows each of them.
 //! A reader takes only the right to write, and follows the slots that may have written.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use ditto_format::Order;
 use ditto_format::log::Span;
 use ditto_rewriter::context::{LOCATION_SHIFT, RUNS};
@@ -14,6 +16,7 @@ use super::slot::Slot;
 use super::{Access, Claim, Orderer, Run, access, is_contended, policy};
 use crate::host::lock::{Spinner, wait_briefly};
 use crate::host::tracer::settings;
+use crate::host::{cpus, sys};
 
 static ANSWERS: Spinner = Spinner::new();
 
@@ -158,6 +161,10 @@ impl Orderer {
                 rounds += 1;
                 if rounds.is_multiple_of(64) {
                     holder.core().poke();
+                    // It cannot answer while this thread has its CPU.
+                    if cpus::current() == Some(holder.cpu().load(Relaxed)) {
+                        sys::yield_cpu();
+                    }
                 }
                 answered(holder)
             }) {

@@ -11,7 +11,9 @@ use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicUsize};
 use ditto_format::shared::MAX_SLOTS;
 
 use super::slot::Slot;
+use super::steering::{self, Steering};
 use super::{Orderer, truce, world};
+use crate::host::cpus;
 use crate::host::lock::{Mutex, Spinner};
 use crate::host::sys::{self, MICROSECOND, Scope};
 
@@ -20,14 +22,21 @@ const SLICE: u64 = 3000 * MICROSECOND;
 /// A thread that has just woken is often on the critical path, and brief.
 const SLICE_BEFORE_WOKEN: u64 = 250 * MICROSECOND;
 
+const NOWHERE: u32 = u32::MAX;
+
 const WAITING: u32 = 0;
 const ASLEEP: u32 = 1;
 const GRANTED: u32 = 2;
 
 #[repr(align(128))]
-struct Seat(AtomicBool);
+struct Seat {
+    taken: AtomicBool,
+    /// Where its thread was last seen.
+    cpu: AtomicU32,
+}
 
-static SEATS: [Seat; MAX_SLOTS] = [const { Seat(AtomicBool::new(false)) }; MAX_SLOTS];
+static SEATS: [Seat; MAX_SLOTS] =
+    [const { Seat { taken: AtomicBool::new(false), cpu: AtomicU32::new(NOWHERE) } }; MAX_SLOTS];
 static SEAT_COUNT: AtomicUsize = AtomicUsize::new(1);
 
 /// Sets how many threads run at once. It may only be lowered while the process has one thread, in the first seat.
@@ -41,7 +50,7 @@ fn seats() -> core::ops::Range<usize> {
 
 #[inline]
 fn try_take(seat: usize) -> bool {
-    !SEATS[seat].0.load(SeqCst) && !SEATS[seat].0.swap(true, SeqCst)
+    !SEATS[seat].taken.load(SeqCst) && !SEATS[seat].taken.swap(true, SeqCst)
 }
 
 fn take_free() -> Option<usize> {
@@ -55,6 +64,7 @@ pub struct Waiter {
     state: AtomicU32,
     /// The highest gets the next seat, and of equals the one that has waited longest. All are zero but under `chaos`.
     pub priority: AtomicI64,
+    pub steering: Steering,
 }
 
 struct Queued {
@@ -80,6 +90,10 @@ fn next_in(queue: &VecDeque<Queued>) -> Option<usize> {
 
 impl Waiter {
     fn grant(&self, seat: usize) {
+        if self.state.load(Relaxed) == ASLEEP {
+            let others = seats().filter(|&other| other != seat && SEATS[other].taken.load(Relaxed));
+            self.steering.away_from(others.map(|other| SEATS[other].cpu.load(Relaxed)));
+        }
         if self.state.swap(GRANTED + seat as u32, Release) == ASLEEP {
             sys::futex_wake(&self.state, 1, Scope::Process);
         }
@@ -88,7 +102,7 @@ impl Waiter {
     /// With a CPU to spare, a short wait is cheaper spun than slept.
     pub fn spin_for_seat(&self, interrupted: impl Fn() -> bool) {
         static SPINNER: Spinner = Spinner::new();
-        if RANKED.load(Relaxed) || seats().any(|seat| !SEATS[seat].0.load(Relaxed)) {
+        if RANKED.load(Relaxed) || seats().any(|seat| !SEATS[seat].taken.load(Relaxed)) {
             SPINNER.until(|| self.state.load(Acquire) >= GRANTED || interrupted());
         }
     }
@@ -132,9 +146,10 @@ pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
     if result == 0 {
         queue.clear();
         QUEUED.store(0, Relaxed);
-        SEATS.iter().filter(|seat| seat.0.load(Relaxed)).for_each(|seat| seat.0.store(false, Relaxed));
+        SEATS.iter().filter(|seat| seat.taken.load(Relaxed)).for_each(|seat| seat.taken.store(false, Relaxed));
         world::forget();
         truce::forget();
+        steering::forget();
         Slot::forget_all();
     }
     result
@@ -157,7 +172,7 @@ impl Orderer {
     #[inline(always)]
     pub fn leave(&mut self) {
         self.leave_slot();
-        SEATS[self.seat].0.store(false, SeqCst);
+        SEATS[self.seat].taken.store(false, SeqCst);
         if QUEUED.load(SeqCst) > 0 {
             offer(self.seat);
         }
@@ -187,7 +202,17 @@ impl Orderer {
         }
         self.seat = (self.waiter.state.swap(WAITING, Acquire) - GRANTED) as usize;
         self.running_since = None;
+        self.waiter.steering.undo();
         self.take_slot();
+        self.note_cpu();
+    }
+
+    /// Tells others where this thread runs, so that they neither wake a thread there nor spin there for this one.
+    pub fn note_cpu(&self) {
+        let cpu = cpus::current().unwrap_or(NOWHERE);
+        for place in [&SEATS[self.seat].cpu, self.slot.cpu()].into_iter().filter(|place| place.load(Relaxed) != cpu) {
+            place.store(cpu, Relaxed);
+        }
     }
 
     /// The slot's permissions came from its earlier threads, so this one follows the last of them.
@@ -219,7 +244,7 @@ impl Orderer {
         let mut ran = 0;
         if courtesy == Courtesy::AfterSlice {
             // Seats are added when a schedule is given up.
-            seats().filter(|&seat| !SEATS[seat].0.load(Relaxed)).for_each(offer);
+            seats().filter(|&seat| !SEATS[seat].taken.load(Relaxed)).for_each(offer);
             let now = sys::ticks();
             ran = now.saturating_sub(*self.running_since.get_or_insert(now));
         }

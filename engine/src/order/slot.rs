@@ -44,6 +44,8 @@ struct Fields {
     core: Core,
     port: Port,
     taken: AtomicBool,
+    /// Where its thread was last seen.
+    cpu: AtomicU32,
     /// The locations that this slot is asking others for.
     wanted: SharedSelection,
 }
@@ -120,6 +122,10 @@ impl Slot {
     #[inline]
     pub fn port(self) -> &'static Port {
         &self.fields().port
+    }
+
+    pub fn cpu(self) -> &'static AtomicU32 {
+        &self.fields().cpu
     }
 
     #[inline]

@@ -138,6 +138,7 @@ impl Recorder {
         };
         recorder.join_checkpoints();
         recorder.next_period = recorder.random.below(PERIOD / 16);
+        recorder.order.waiter().steering.belongs_to(recorder.tid);
         recorder.order.await_seat();
         recorder.occupy_core();
         recorder.machine.set_thread_pointer(recorder.order.core(), recorder.machine.thread_pointer);
@@ -250,6 +251,7 @@ impl Recorder {
     fn periodic(&mut self) {
         self.next_period = self.machine.position + PERIOD + self.random.below(yielding::JITTER);
         self.order.log.now();
+        self.order.note_cpu();
         self.halt_if_ending();
         self.order.core().restore_patience();
         self.order.core().restore_page_patience();

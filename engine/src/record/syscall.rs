@@ -21,6 +21,7 @@ use crate::host::sys::{self, error};
 use crate::host::tracer::settings;
 use crate::machine::Next;
 use crate::order::scheduler::Courtesy;
+use crate::order::steering;
 use crate::run::Driver;
 use crate::syscalls::{self, Handler, Row};
 
@@ -159,6 +160,9 @@ impl Recorder {
             Handler::Exit => self.exit_call(number, arguments[0]),
             Handler::ArchPrctl => Ok(self.arch_prctl(arguments[0], arguments[1])),
             Handler::Prctl => self.prctl(row, arguments),
+            Handler::Affinity => {
+                self.staged(row, arguments, |this, staged| steering::suspended(|| this.kernel(number, staged)))
+            }
             Handler::Yield => {
                 self.chaos_at_yield();
                 if !self.give_way(Courtesy::Always) {

@@ -39,8 +39,8 @@ pub struct Row {
 
 /// The part of the engine that carries a call out.
 ///
-/// Rows of `Plain`, `Clock`, `Write`, `Transfer`, `Descriptor`, `Exec` and `Prctl` describe their buffers in full.
-/// The others describe none, and must not go through [`Staging`].
+/// Rows of `Plain`, `Clock`, `Write`, `Transfer`, `Descriptor`, `Exec`, `Prctl` and `Affinity` describe their buffers in
+/// full. The others describe none, and must not go through [`Staging`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Handler {
     /// Needs nothing but its row.
@@ -61,6 +61,8 @@ pub enum Handler {
     Exit,
     ArchPrctl,
     Prctl,
+    /// Sees or sets the CPUs that a thread may use, which the scheduler changes for moments.
+    Affinity,
     Yield,
     /// Fails with `ENOSYS` and no message, because every libc tries it and does without.
     Unavailable,

@@ -2,15 +2,15 @@
 
 use linux_raw_sys::general::timespec;
 
-use crate::syscalls::Handler::{Clock, Yield};
+use crate::syscalls::Handler::{Affinity, Clock, Yield};
 use crate::syscalls::Row;
 use crate::syscalls::buffer::{Buffer::*, INT, Size::*, one, unsigned};
 
 pub(super) const ROWS: &[Row] = &[
     row!(__NR_sched_yield).by(Yield),
     row!(__NR_getcpu, Out(0, INT), Out(1, INT)).by(Clock),
-    row!(__NR_sched_getaffinity, Returned(2, unsigned(1))),
-    row!(__NR_sched_setaffinity, In(2, Of(unsigned(1)))),
+    row!(__NR_sched_getaffinity, Returned(2, unsigned(1))).by(Affinity),
+    row!(__NR_sched_setaffinity, In(2, Of(unsigned(1)))).by(Affinity),
     row!(__NR_sched_getparam, Out(1, INT)),
     row!(__NR_sched_setparam, In(1, INT)),
     row!(__NR_sched_getscheduler),
