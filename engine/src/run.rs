@@ -41,6 +41,11 @@ pub trait Driver {
     /// Does what is due at this position, and sets the position at which to be called again.
     fn attend(&mut self);
 
+    /// Whether `attend` has found that the thread cannot go on for now.
+    fn is_paused(&self) -> bool {
+        false
+    }
+
     /// The next instruction is about to make `accesses`. False means that it has been made to fault instead.
     fn allow(&mut self, accesses: &[Access], atomic: bool, masked: bool) -> bool;
 
@@ -90,12 +95,21 @@ pub trait Driver {
 }
 
 pub fn run(driver: &mut impl Driver) -> ! {
+    loop {
+        run_until_paused(driver);
+    }
+}
+
+pub fn run_until_paused(driver: &mut impl Driver) {
     let mut arrival = Arrival::Engine;
     let mut chunk = None;
     loop {
         let before = (driver.machine().registers.pc, driver.machine().position);
         driver.arrive();
         driver.attend();
+        if driver.is_paused() {
+            return;
+        }
         let checked = driver.is_checked();
         let machine = driver.machine();
         if (machine.registers.pc, machine.position) != before {

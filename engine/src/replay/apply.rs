@@ -6,10 +6,10 @@
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use ditto_format::FileId;
 use ditto_format::layout::is_reserved;
 use ditto_format::log::{Entry, FileOffset, Span, Stream};
 use ditto_format::shared::{Request, waits};
-use ditto_format::{FileId, ThreadId};
 use linux_raw_sys::general as linux;
 
 use super::Replayer;
@@ -45,7 +45,7 @@ impl Replayer {
             | Entry::Protect { .. }
             | Entry::Remap { .. }
             | Entry::Advise { .. } => {
-                change_mappings(entry, |file| self.line.request(Request::Unpack(file)));
+                change_mappings(entry, |file| self.request(Request::Unpack(file)));
             }
             Entry::Output { stream, length, checksum, serial } => self.emit(stream, length, checksum, serial),
             Entry::Signal { .. } => {}
@@ -81,11 +81,9 @@ impl Replayer {
         self.progress.flush();
         if !spin_until(is_due) {
             order.sleepers.fetch_add(1, SeqCst);
-            self.progress.asleep(waits::OUTPUT, ThreadId::default(), serial, || {
-                let turn = order.turn.load(SeqCst);
-                is_due() || {
+            self.progress.blocked(waits::OUTPUT, serial, || {
+                while let (turn, false) = (order.turn.load(SeqCst), is_due()) {
                     sys::futex_wait(&order.turn, turn, Scope::Shared, None);
-                    false
                 }
             });
             order.sleepers.fetch_sub(1, Relaxed);

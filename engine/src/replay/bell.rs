@@ -1,18 +1,16 @@
-//! How threads that wait for a clock get its owner to wake them.
+//! How threads that wait for a clock get its owner to tell them.
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::sync::{self, AtomicBool, AtomicU32, AtomicU64};
+use super::sync::{AtomicBool, AtomicU64};
 
 const NOBODY: u64 = u64::MAX;
 
 #[derive(Default)]
 pub struct Bell {
-    /// The earliest clock that anyone waits for.
+    /// The earliest clock that anyone waits for. A ring forgets it, so those who still wait say it again.
     wanted: AtomicU64,
-    /// Changes whenever `wanted` has been passed, so that later waiters say again what they want.
-    rings: AtomicU32,
-    has_sleepers: AtomicBool,
+    has_parked: AtomicBool,
 }
 
 impl Bell {
@@ -31,23 +29,16 @@ impl Bell {
         self.wanted.load(SeqCst) > clock && self.wanted.fetch_min(clock, SeqCst) > clock
     }
 
-    pub fn ring(&self) {
-        self.wanted.store(NOBODY, SeqCst);
-        // The flag goes first. Otherwise one who has read the new count could lose the flag, and sleep through later rings.
-        let has_sleepers = self.has_sleepers.load(SeqCst) && self.has_sleepers.swap(false, SeqCst);
-        self.rings.fetch_add(1, SeqCst);
-        if has_sleepers {
-            sync::wake_all(&self.rings);
-        }
+    /// The same for a thread that is parked, and cannot say it again. The caller holds the lock of such threads.
+    pub fn want_parked(&self, clock: u64) -> bool {
+        // The flag goes first. A ring that forgets this wish is then certain to see it.
+        self.has_parked.store(true, SeqCst);
+        self.want(clock)
     }
 
-    /// Asks for `clock`, and sleeps until the next ring unless `has_passed`.
-    pub fn sleep_unless(&self, clock: u64, has_passed: impl FnOnce() -> bool) {
-        let seen = self.rings.load(SeqCst);
-        self.has_sleepers.store(true, SeqCst);
-        self.want(clock);
-        if !has_passed() {
-            sync::sleep_on(&self.rings, seen);
-        }
+    /// Returns whether the owner has to take that lock, and either release or `want_parked` for each thread.
+    pub fn ring(&self) -> bool {
+        self.wanted.store(NOBODY, SeqCst);
+        self.has_parked.load(SeqCst) && self.has_parked.swap(false, SeqCst)
     }
 }

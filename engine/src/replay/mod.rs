@@ -6,6 +6,7 @@ mod apply;
 mod bell;
 pub mod confine;
 pub mod effects;
+mod pool;
 mod progress;
 mod reader;
 pub mod resume;
@@ -26,12 +27,14 @@ pub use spawn::start;
 
 use crate::host::inbox::Inbox;
 use crate::host::tracer::{self, Line};
-use crate::host::{sync, sys, thread};
+use crate::host::{sync, sys};
 use crate::machine::{Core, Machine, Next};
 use crate::mappings::{Backing, MAPPINGS};
 use crate::order::Access;
 use crate::races::Detector;
 use crate::run::{Driver, Fault};
+use crate::vectors::Parked;
+use pool::Pause;
 use progress::Progress;
 use reader::{Ahead, Reader};
 
@@ -40,6 +43,8 @@ pub const PERIOD: u64 = 2_000_003;
 /// What a thread has waited for is often a lock, which it soon gives back. Showing its clock this many instructions
 /// later spares the next one a poke.
 const HAND_BACK: u64 = 1024;
+/// Instructions after which a thread lets a ready one have its carrier. Each change may cost it its caches.
+const TURN: u64 = 8 * PERIOD;
 
 /// One replayed thread.
 struct Replayer {
@@ -54,6 +59,10 @@ struct Replayer {
     after_call: Option<Next>,
     output: Vec<u8>,
     races: Option<Box<Detector>>,
+    pause: Option<Pause>,
+    /// The position at which its turn is over.
+    turn_end: u64,
+    vectors: Parked,
 }
 
 impl Replayer {
@@ -79,22 +88,35 @@ impl Replayer {
         self.reader.advance(&self.progress);
     }
 
+    /// Goes on with the calling carrier, which has this inbox and kernel id.
+    fn move_to(&mut self, inbox: &'static Inbox, tid: u32) {
+        (self.inbox, self.turn_end) = (inbox, self.machine.position + TURN);
+        self.line.record.waits_for.store(waits::NOTHING, Release);
+        self.line.record.move_to(tid);
+        self.core().attach();
+        self.set_thread_pointer(self.machine.thread_pointer);
+        self.vectors.load();
+    }
+
     /// Ends the thread, which has got as far as it did when it was recorded.
     #[cold]
-    fn finish(&mut self, whole: bool) -> ! {
+    fn finish(&mut self, whole: bool) {
         self.progress.flush();
         self.detect(Detector::note_end);
         self.races.take().inspect(|detector| detector.finish());
         if !whole {
-            self.line.record.waits_for.store(waits::LOST_LOG, Release);
-            tracer::ring();
-            sys::sleep_forever();
+            self.progress.blocked(waits::LOST_LOG, 0, || {
+                tracer::ring();
+                sys::sleep_forever()
+            });
         }
         self.progress.retire();
-        self.output = Vec::new();
-        self.line.hang_up();
-        tracer::ring();
-        thread::exit(0)
+        self.pause = Some(Pause::End);
+    }
+
+    /// Asks the tracer for something that it may withhold until other threads have got further.
+    fn request(&self, request: Request) -> u64 {
+        self.progress.blocked(waits::NOTHING, 0, || self.line.request(request))
     }
 
     #[cold]
@@ -171,20 +193,30 @@ impl Driver for Replayer {
                 Ahead::Entry(at, _) if at > position => break at,
                 Ahead::Entry(_, Entry::Edge(edge)) => {
                     has_followed = true;
-                    self.progress.wait_for(edge);
+                    if !self.progress.wait_for(edge) {
+                        return self.pause = Some(Pause::Edge(edge));
+                    }
                     self.detect(|detector, machine| detector.pass_edge(machine, edge));
                 }
                 Ahead::Entry(_, entry) => self.apply(entry),
-                Ahead::End { horizon, whole } if self.clock() >= horizon => self.finish(whole),
+                Ahead::End { horizon, whole } if self.clock() >= horizon => return self.finish(whole),
                 Ahead::End { .. } => break self.next_stop(),
             }
             self.consume();
         };
+        if pool::has_queue() && self.machine.position >= self.turn_end {
+            return self.pause = Some(Pause::Turn);
+        }
         let (period, due) = self.detect(Detector::attend).unwrap_or((PERIOD, u64::MAX));
         let position = self.machine.position;
         let period = if has_followed && stop > position + 2 * HAND_BACK { HAND_BACK } else { period };
         let wanted = self.progress.wanted().saturating_sub(self.entries).max(position + 1);
         self.core().stop_between(wanted.min(position + period), stop.min(due));
+    }
+
+    #[inline]
+    fn is_paused(&self) -> bool {
+        self.pause.is_some()
     }
 
     fn allow(&mut self, _: &[Access], _: bool, _: bool) -> bool {

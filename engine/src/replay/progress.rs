@@ -9,7 +9,7 @@
 
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU32, fence};
 
 use ditto_format::ThreadId;
@@ -17,14 +17,15 @@ use ditto_format::log::Stamp;
 use ditto_format::shared::{ThreadRecord, waits};
 
 use super::bell::Bell;
+use super::pool;
 use crate::host::areas;
-use crate::host::lock::{Mutex, Spinner, linger};
-use crate::host::sys::{self, Scope};
-use crate::host::tracer::{Line, settings, shared};
+use crate::host::lock::{Mutex, Spinner};
+use crate::host::tracer::{Line, shared};
 use crate::machine::Core;
 
 /// Spins before the first poke. A thread with many entries comes by sooner than it would notice one.
 const PATIENCE: u32 = 16;
+const ACQUAINTANCES: usize = 16;
 
 /// What others can see of a thread. A station is reused, so `thread` must be checked along with the rest.
 #[repr(C, align(4096))]
@@ -53,10 +54,6 @@ struct Census {
 }
 
 static CENSUS: Mutex<Census> = Mutex::new(Census { live: BTreeMap::new(), ended: Vec::new() });
-/// Changes whenever a thread starts.
-static BIRTHS: AtomicU32 = AtomicU32::new(0);
-/// The threads that want a CPU.
-static AWAKE: AtomicU32 = AtomicU32::new(0);
 
 /// Runs `fork` while no thread is looking at the census. If it returns zero, this is a child with no threads yet.
 pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
@@ -64,7 +61,6 @@ pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
     let result = fork();
     if result == 0 {
         census.live.clear();
-        AWAKE.store(0, Relaxed);
     }
     result
 }
@@ -74,7 +70,7 @@ pub struct Progress {
     record: &'static ThreadRecord,
     station: &'static Station,
     /// Threads lately waited for, by their id, with the index of each.
-    acquaintances: [(ThreadId, usize); 16],
+    acquaintances: [(ThreadId, usize); ACQUAINTANCES],
 }
 
 impl Progress {
@@ -83,9 +79,9 @@ impl Progress {
         station.waiting.bell.reset();
         station.waiting.thread.store(thread.0, SeqCst);
         CENSUS.lock().live.insert(thread, line.index);
-        AWAKE.fetch_add(1, Relaxed);
-        BIRTHS.fetch_add(1, Release);
-        sys::futex_wake(&BIRTHS, u32::MAX, Scope::Process);
+        pool::join();
+        // Some may have been waiting since before it had a bell.
+        pool::release(thread, 0, &station.waiting.bell);
         Self { thread, record: line.record, station, acquaintances: Default::default() }
     }
 
@@ -106,8 +102,9 @@ impl Progress {
     #[inline]
     pub fn publish(&self, clock: u64) {
         self.record.clock.store(clock, Release);
-        if self.wanted() <= clock {
-            self.station.waiting.bell.ring();
+        let bell = &self.station.waiting.bell;
+        if bell.wanted() <= clock && bell.ring() {
+            pool::release(self.thread, clock, bell);
         }
     }
 
@@ -125,83 +122,114 @@ impl Progress {
         census.ended.resize(words, 0);
         census.ended[id / 64] |= 1 << (id % 64);
         drop(census);
-        AWAKE.fetch_sub(1, Relaxed);
         self.station.waiting.thread.store(0, SeqCst);
-        self.station.waiting.bell.ring();
+        pool::release(self.thread, u64::MAX, &self.station.waiting.bell);
     }
 
+    /// Returns whether `edge` has been passed, after a short wait at most.
     #[inline]
-    pub fn wait_for(&mut self, edge: Stamp) {
-        let Some(index) = self.locate(edge) else { return };
-        let (peer, clock) = (station(index), &shared().record(index).clock);
-        let passed = || clock.load(SeqCst) >= edge.clock.0 || peer.waiting.thread.load(SeqCst) != edge.thread.0;
-        if passed() {
-            return;
-        }
-        let mut rounds = 0;
-        static SPINNER: Spinner = Spinner::new();
-        let mut look = || {
-            rounds += 1;
-            if rounds % PATIENCE == 0 {
-                if peer.waiting.bell.want(edge.clock.0) {
-                    peer.core.poke();
-                }
-                self.publish(self.record.clock.load(Relaxed));
-            }
-            passed()
+    pub fn wait_for(&mut self, edge: Stamp) -> bool {
+        let peer = match self.locate(edge.thread) {
+            Whereabouts::At(index) => Peer { index, edge },
+            whereabouts => return matches!(whereabouts, Whereabouts::Ended),
         };
-        if SPINNER.until(&mut look) || linger(|| AWAKE.load(Relaxed) <= settings().cores, look) {
-            return;
+        if peer.has_passed() {
+            return true;
         }
-        self.asleep(waits::EDGE, edge.thread, edge.clock.0, || {
-            peer.waiting.bell.sleep_unless(edge.clock.0, || {
-                peer.core.poke();
-                passed()
-            });
-            passed()
+        static SPINNER: Spinner = Spinner::new();
+        let (mut rounds, mut has_passed) = (0, false);
+        SPINNER.until(|| {
+            rounds += 1;
+            has_passed = peer.has_passed();
+            if has_passed || rounds % PATIENCE != 0 {
+                return has_passed;
+            }
+            if station(peer.index).waiting.bell.want(edge.clock.0) {
+                station(peer.index).core.poke();
+            }
+            self.publish(self.record.clock.load(Relaxed));
+            pool::has_queue()
         });
+        has_passed
     }
 
-    /// Repeats `sleep` until it says it is done, with word for the tracer of what the thread waits for.
-    pub fn asleep(&self, kind: u32, thread: ThreadId, value: u64, mut sleep: impl FnMut() -> bool) {
-        self.flush();
+    /// Asks to be released from the pool, whose lock the caller holds, at `edge`. Fails if that has been passed.
+    pub fn enrol(&mut self, edge: Stamp) -> bool {
+        match self.locate(edge.thread) {
+            Whereabouts::Ended => return false,
+            Whereabouts::Unborn => {}
+            Whereabouts::At(index) => {
+                station(index).waiting.bell.want_parked(edge.clock.0);
+                station(index).core.poke();
+                if (Peer { index, edge }).has_passed() {
+                    return false;
+                }
+            }
+        }
+        self.show_wait(waits::EDGE, edge.thread, edge.clock.0);
+        true
+    }
+
+    /// Leaves word for the tracer of what the thread waits for.
+    fn show_wait(&self, kind: u32, thread: ThreadId, value: u64) {
         self.record.awaited_thread.store(thread.0, Relaxed);
         self.record.awaited.store(value, Relaxed);
         self.record.waits_for.store(kind, Release);
-        AWAKE.fetch_sub(1, Relaxed);
-        while !sleep() {}
-        AWAKE.fetch_add(1, Relaxed);
+    }
+
+    /// Runs `wait`, which may depend on other threads, without counting against the CPUs.
+    pub fn blocked<T>(&self, kind: u32, value: u64, wait: impl FnOnce() -> T) -> T {
+        self.flush();
+        self.show_wait(kind, ThreadId::default(), value);
+        pool::leave();
+        let result = wait();
+        pool::join();
         self.record.waits_for.store(waits::NOTHING, Release);
+        result
     }
 
-    /// The index of the thread that `edge` leads to, or `None` if it has ended. Waits for it to start.
     #[inline]
-    fn locate(&mut self, edge: Stamp) -> Option<usize> {
-        let row = edge.thread.0 as usize % self.acquaintances.len();
-        if self.acquaintances[row].0 != edge.thread {
-            self.acquaintances[row] = (edge.thread, self.look_up(edge)?);
+    fn locate(&mut self, thread: ThreadId) -> Whereabouts {
+        let row = &mut self.acquaintances[thread.0 as usize % ACQUAINTANCES];
+        if row.0 != thread {
+            match look_up(thread) {
+                Whereabouts::At(index) => *row = (thread, index),
+                elsewhere => return elsewhere,
+            }
         }
-        Some(self.acquaintances[row].1)
+        Whereabouts::At(row.1)
     }
+}
 
-    #[cold]
-    fn look_up(&self, edge: Stamp) -> Option<usize> {
-        let id = edge.thread.0 as usize;
-        let known = || {
-            let census = CENSUS.lock();
-            let ended = census.ended.get(id / 64).is_some_and(|word| word >> (id % 64) & 1 == 1);
-            let ended = ended || super::resume::is_from_before(edge.thread);
-            census.live.get(&edge.thread).map(|&index| Some(index)).or(ended.then_some(None))
-        };
-        if known().is_none() {
-            self.asleep(waits::EDGE, edge.thread, edge.clock.0, || {
-                let births = BIRTHS.load(Acquire);
-                known().is_some() || {
-                    sys::futex_wait(&BIRTHS, births, Scope::Process, None);
-                    false
-                }
-            });
-        }
-        known().flatten()
+enum Whereabouts {
+    Unborn,
+    /// The index of its record and station. Another thread may have those by now.
+    At(usize),
+    Ended,
+}
+
+#[cold]
+fn look_up(thread: ThreadId) -> Whereabouts {
+    let (census, id) = (CENSUS.lock(), thread.0 as usize);
+    let has_ended = census.ended.get(id / 64).is_some_and(|word| word >> (id % 64) & 1 == 1);
+    match census.live.get(&thread) {
+        Some(&index) => Whereabouts::At(index),
+        None if has_ended || super::resume::is_from_before(thread) => Whereabouts::Ended,
+        None => Whereabouts::Unborn,
+    }
+}
+
+/// The thread that an edge leads to.
+#[derive(Clone, Copy)]
+struct Peer {
+    index: usize,
+    edge: Stamp,
+}
+
+impl Peer {
+    #[inline]
+    fn has_passed(self) -> bool {
+        shared().record(self.index).clock.load(SeqCst) >= self.edge.clock.0
+            || station(self.index).waiting.thread.load(SeqCst) != self.edge.thread.0
     }
 }

@@ -22,7 +22,6 @@ use crate::host::sys::{self, Scope};
 use crate::host::thread;
 use crate::host::tracer::{Line, shared};
 use crate::machine::{Machine, Next};
-use crate::run;
 
 fn place(line: Line) -> &'static Place {
     &shared().checkpoints.places[line.index]
@@ -73,7 +72,7 @@ impl Replayer {
         replayer.go_to_bookmark();
         meet(missing);
         replayer.reader.advance(&replayer.progress);
-        run::run(&mut replayer)
+        super::pool::carry(replayer)
     }
 
     fn go_to_bookmark(&mut self) {

@@ -10,14 +10,15 @@ use linux_raw_sys::general as linux;
 
 use super::progress::{self, Progress};
 use super::reader::{Ahead, Reader};
-use super::{Replayer, confine};
+use super::{Replayer, TURN, confine, pool};
+use crate::cache;
 use crate::host::inbox::{FAULTS, Inbox, bit};
 use crate::host::signals::{self, Action};
 use crate::host::tracer::{self, Line};
 use crate::host::{sys, thread};
 use crate::machine::Machine;
 use crate::races::{self, Detector};
-use crate::{cache, run};
+use crate::vectors::Parked;
 
 /// A traced thread would stop for the tracer twice before it ran.
 pub(super) const THREAD: u32 =
@@ -39,7 +40,7 @@ pub fn start(line: Line, inbox: &'static Inbox) -> ! {
     replayer.load_checkpoint();
     replayer.resume_process();
     replayer.reader.advance(&replayer.progress);
-    run::run(&mut replayer)
+    pool::carry(replayer)
 }
 
 impl Replayer {
@@ -56,14 +57,26 @@ impl Replayer {
         self.reader.restart();
     }
 
-    pub(super) fn new(machine: Machine, thread: ThreadId, line: Line, inbox: &'static Inbox) -> Self {
+    pub(super) fn new(machine: Machine, thread: ThreadId, line: Line, inbox: &'static Inbox) -> Box<Self> {
         let progress = Progress::new(thread, line);
         progress.core().occupy(0, &line.record.calls);
         progress.core().attach();
         let reader = Reader::new(line, &progress);
         let races = Detector::new(thread, line, progress.core());
-        let mut replayer =
-            Self { machine, line, inbox, reader, progress, entries: 0, after_call: None, output: Vec::new(), races };
+        let mut replayer = Box::new(Self {
+            machine,
+            line,
+            inbox,
+            reader,
+            progress,
+            entries: 0,
+            after_call: None,
+            output: Vec::new(),
+            races,
+            pause: None,
+            turn_end: TURN,
+            vectors: Parked::default(),
+        });
         replayer.set_thread_pointer(replayer.machine.thread_pointer);
         replayer
     }
@@ -77,7 +90,7 @@ impl Replayer {
         let heritage = self.detect(|detector, machine| detector.bequeath(machine, child, birth));
         // Records come free as fast as the tracer sees that their threads have ended.
         let line = Line::claim().or_else(|| {
-            self.line.request(Request::Admit);
+            self.request(Request::Admit);
             Line::claim()
         });
         let Some(line) = line else {
@@ -87,7 +100,7 @@ impl Replayer {
             line.record.introduce(Identity { thread: child.thread, parent, birth, pid: sys::pid(), tid: sys::tid() });
             let mut replayer = Self::new(machine, child.thread, line, inbox);
             heritage.and_then(|heritage| replayer.detect(|detector, _| detector.inherit(heritage)));
-            run::run(&mut replayer)
+            pool::carry(replayer)
         }
     }
 
@@ -96,11 +109,10 @@ impl Replayer {
     }
 
     pub(super) fn fork(&mut self, child: Child) {
-        self.progress.flush();
-        self.line.request(Request::Admit);
+        self.request(Request::Admit);
         let life = self.conceive(child, Birth::Fork);
         let fork = || cache::frozen(|| thread::fork(PROCESS.into(), &mut 0));
-        let pid = progress::across_fork(|| races::across_fork(fork));
+        let pid = pool::across_fork(|| progress::across_fork(|| races::across_fork(fork)));
         check(pid);
         if pid == 0 {
             confine::die_with_tracer();

@@ -1,49 +1,71 @@
-//! Replayed threads waiting for another's clock, as `Progress` has them do. loom fails if one sleeps for ever.
+//! Replayed threads that are parked until another's clock, as `Progress` and the pool do it. None may be left behind.
 
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use loom::sync::Mutex;
 use loom::thread;
 
 use crate::bell::Bell;
 use crate::explore;
 use crate::sync::{AtomicU64, fence};
 
-/// The owner passes the clocks 1 and 2, and then waits for something itself, so no later ring makes up for a lost one.
-fn model(preemptions: usize, awaited: &'static [u64]) {
-    explore(preemptions, move || {
-        let owner = Rc::new((Bell::default(), AtomicU64::default()));
-        owner.0.reset();
-        let wait = |&wanted: &u64| {
-            let owner = owner.clone();
-            thread::spawn(move || {
-                let has_passed = || {
-                    // loom would let the load pass the one before it, as x86 does not.
-                    fence(SeqCst);
-                    owner.1.load(SeqCst) >= wanted
-                };
-                while !has_passed() {
-                    owner.0.sleep_unless(wanted, has_passed);
-                }
-            })
-        };
-        let waiters: Vec<_> = awaited.iter().map(wait).collect();
-        for clock in 1..=2 {
-            owner.1.store(clock, SeqCst);
-            if owner.0.wanted() <= clock {
-                owner.0.ring();
-            }
+#[derive(Default)]
+struct Owner {
+    bell: Bell,
+    clock: AtomicU64,
+    /// The clocks that parked threads wait for.
+    parked: Mutex<Vec<u64>>,
+}
+
+impl Owner {
+    fn park(&self, wanted: u64) {
+        let mut parked = self.parked.lock().unwrap();
+        self.bell.want_parked(wanted);
+        // loom would let the load pass the one before it, as x86 does not.
+        fence(SeqCst);
+        parked.extend((self.clock.load(SeqCst) < wanted).then_some(wanted));
+    }
+
+    fn pass(&self, clock: u64) {
+        self.clock.store(clock, SeqCst);
+        if self.bell.wanted() <= clock && self.bell.ring() {
+            let mut parked = self.parked.lock().unwrap();
+            parked.retain(|&wanted| wanted > clock);
+            parked.iter().min().into_iter().for_each(|&next| _ = self.bell.want_parked(next));
         }
+    }
+}
+
+/// The owner passes the clocks 1 and 2, and then waits for something itself, so no later ring makes up for a lost one.
+fn model(preemptions: usize, parking: &'static [u64], spinning: &'static [u64]) {
+    explore(preemptions, move || {
+        let owner = Rc::new(Owner::default());
+        owner.bell.reset();
+        let start = |wanted: u64, wait: fn(&Owner, u64)| {
+            let owner = owner.clone();
+            thread::spawn(move || wait(&owner, wanted))
+        };
+        let parkers = parking.iter().map(|&wanted| start(wanted, Owner::park));
+        let spinners = spinning.iter().map(|&wanted| start(wanted, |owner, wanted| _ = owner.bell.want(wanted)));
+        let waiters: Vec<_> = parkers.chain(spinners).collect();
+        (1..=2).for_each(|clock| owner.pass(clock));
         waiters.into_iter().for_each(|waiter| waiter.join().unwrap());
+        assert_eq!(*owner.parked.lock().unwrap(), []);
     });
 }
 
 #[test]
-fn a_waiter_is_woken() {
-    model(4, &[2]);
+fn a_parked_thread_is_released() {
+    model(4, &[2], &[]);
 }
 
 #[test]
-fn a_ring_for_one_waiter_does_not_lose_the_next() {
-    model(5, &[1, 2]);
+fn a_ring_for_one_does_not_lose_the_next() {
+    model(5, &[1, 2], &[]);
+}
+
+#[test]
+fn nor_does_a_ring_for_one_that_only_spins() {
+    model(5, &[2], &[1]);
 }

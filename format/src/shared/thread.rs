@@ -239,6 +239,8 @@ pub struct ThreadRecord {
     pub awaited: AtomicU64,
 
     identity: UnsafeCell<Identity>,
+    /// `Identity::tid`, which changes in replay.
+    tid: AtomicU32,
     asking: AtomicBool,
     request: UnsafeCell<Request>,
     reply: AtomicU64,
@@ -267,13 +269,20 @@ impl ThreadRecord {
     pub fn introduce(&self, identity: Identity) {
         // SAFETY: nobody else looks at a record that is only claimed.
         unsafe { self.identity.get().write(identity) };
+        self.move_to(identity.tid);
         self.state.store(state::LIVE, Release);
+    }
+
+    /// Says which kernel thread runs this one.
+    pub fn move_to(&self, tid: u32) {
+        self.tid.store(tid, Relaxed);
     }
 
     /// Who the thread is, if the record is live or ended.
     pub fn identity(&self) -> Option<Identity> {
         // SAFETY: the identity does not change between `introduce` and the tracer freeing the record.
-        (self.state.load(Acquire) >= state::LIVE).then(|| unsafe { self.identity.get().read() })
+        let identity = (self.state.load(Acquire) >= state::LIVE).then(|| unsafe { self.identity.get().read() })?;
+        Some(Identity { tid: self.tid.load(Relaxed), ..identity })
     }
 
     /// The thread's side: leaves a request. It must not ask again before the reply.
