@@ -119,6 +119,10 @@ impl Code {
         self.with_register(true, &[0x8b], into.0, from);
     }
 
+    pub(crate) fn copy32(&mut self, into: Gpr, from: Gpr) {
+        self.with_register(false, &[0x8b], into.0, from);
+    }
+
     pub(crate) fn constant(&mut self, into: Gpr, value: u64) {
         let wide = value > u32::MAX.into();
         self.raw(&[0x40 | u8::from(wide) << 3 | into.0 >> 3, 0xb8 | into.0 & 7]);
@@ -166,6 +170,10 @@ impl Code {
     pub(crate) fn shift_right32(&mut self, register: Gpr, by: u8) {
         self.with_register(false, &[0xc1], 5, register);
         self.bytes.push(by);
+    }
+
+    pub(crate) fn low8(&mut self, into: Gpr, from: Gpr) {
+        self.with_register(false, &[0x0f, 0xb6], into.0, from);
     }
 
     pub(crate) fn low16(&mut self, into: Gpr, from: Gpr) {

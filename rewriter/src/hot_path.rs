@@ -5,7 +5,7 @@
 use alloc::vec::Vec;
 
 use crate::assembler::Condition;
-use crate::profile::Profile;
+use crate::profile::{Guess, Profile};
 use crate::step::{Action, Step, StepDecoder};
 use crate::values::{Address, Values};
 use crate::{MAX_STEPS, Options, Program};
@@ -75,6 +75,8 @@ pub fn select(
                 }),
                 Action::Return | Action::JumpIndirect | Action::CallIndirect => {
                     predict(&mut step, &mut frames, &values, profile)
+                        .inspect(|stays| share = share * stays / 256)
+                        .is_some()
                 }
                 _ => false,
             };
@@ -103,21 +105,21 @@ pub fn select(
     steps.last_mut().into_iter().for_each(|last| last.exits_rarely = false);
 }
 
-/// Decides where the indirect branch of `step` is expected to go. Fails if there is no telling.
-fn predict(step: &mut Step, frames: &mut Vec<Frame>, values: &Values, profile: &Profile) -> bool {
+/// Decides where the indirect branch of `step` is expected to go, and returns how often in 256 times it will.
+fn predict(step: &mut Step, frames: &mut Vec<Frame>, values: &Values, profile: &Profile) -> Option<u32> {
     let frame = (step.action == Action::Return).then(|| frames.pop()).flatten();
-    let Some(target) = frame.as_ref().map(|frame| frame.returns_to).or_else(|| profile.target(step.pc)) else {
-        return false;
-    };
+    let certain = frame.as_ref().map(|frame| Guess { targets: [frame.returns_to, 0, 0], share: 256 });
+    let Guess { targets: [target, rivals @ ..], share } = certain.or_else(|| profile.guess(step.pc))?;
     // Symbols agree modulo 2³² only, and no code moves its stack by a multiple of 4 GiB between a call and its return.
     if frame.and_then(|frame| frame.slot) == step.operands().first().map(|slot| values.address(slot))
         && step.action == Action::Return
     {
         step.settle(Action::KnownReturn, target);
     } else {
-        (step.onward, step.is_guessed, step.exits_rarely) = (target, true, true);
+        (step.onward, step.rivals, step.is_guessed) = (target, rivals, true);
+        step.exits_rarely = 256 - share < RARE && rivals[0] == 0;
     }
-    true
+    Some(share)
 }
 
 /// Notes the return address that `step` pushes, and gives up on those that it might overwrite.

@@ -2,14 +2,17 @@
 //!
 //! Cells are found by address, and threads update them without locks. Collisions and races only blur a guess.
 
+use alloc::vec::Vec;
+use core::cmp::Reverse;
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 const CELLS: usize = 1 << 15;
 const SITES: usize = 1 << 11;
-/// How many of an indirect branch's latest targets are kept.
-pub(crate) const TARGETS: usize = 4;
+/// An indirect branch leaves its target in one of this many cells, chosen by the position. Their offsets fill a byte.
+const TARGETS: usize = 32;
+pub(crate) const GUESSES: usize = 3;
 /// A fragment's cell overflows after 4096 entries. Translating it again costs about as much as that many save.
 pub(crate) const HEAT_STEP: u32 = 1 << 20;
 /// Out of 256. Threads that run one loop at once lose some of each other's counts.
@@ -25,6 +28,8 @@ pub struct Profile {
     targets: [[AtomicU64; TARGETS]; SITES],
     /// By a branch's address: the rounds that its loop was first seen to make, or zero.
     trips: [AtomicU8; CELLS],
+    /// An indirect branch's address, and the first `Guess` that was made for it.
+    guesses: [[AtomicU64; 2 + GUESSES]; SITES],
 }
 
 /// How a fast fragment is made.
@@ -55,8 +60,8 @@ impl Profile {
         self.address(offset_of!(Self, branches) + 4 * row(pc + u64::from(fell_through), CELLS))
     }
 
-    pub(crate) fn target_cell(&self, pc: u64, age: usize) -> i32 {
-        self.address(offset_of!(Self, targets) + 8 * (TARGETS * row(pc, SITES) + age))
+    pub(crate) fn target_cells(&self, pc: u64) -> i32 {
+        self.address(offset_of!(Self, targets) + 8 * TARGETS * row(pc, SITES))
     }
 
     /// How often in 256 times the branch at `pc` is taken, if it has run enough to tell.
@@ -77,9 +82,64 @@ impl Profile {
         Some(known.load(Relaxed)).filter(|&trips| trips != VARYING_TRIPS).map(usize::from)
     }
 
-    /// Where the indirect branch at `pc` has lately always gone.
-    pub(crate) fn target(&self, pc: u64) -> Option<u64> {
-        let [latest, earlier @ ..] = self.targets[row(pc, SITES)].each_ref().map(|target| target.load(Relaxed));
-        (latest != 0 && earlier.iter().all(|&target| target == latest)).then_some(latest)
+    /// Where the indirect branch at `pc` goes, if that is mostly to a few places.
+    pub(crate) fn guess(&self, pc: u64) -> Option<Guess> {
+        // As with `fixed_trips`, only the first round of a hot loop still leaves its target, and that may be unusual.
+        let [site, share, targets @ ..] = &self.guesses[row(pc, SITES)];
+        if site.load(Relaxed) != pc {
+            let guess = Guess::from_samples(self.targets[row(pc, SITES)].each_ref().map(|cell| cell.load(Relaxed)))?;
+            targets.iter().zip(guess.targets).for_each(|(cell, target)| cell.store(target, Relaxed));
+            share.store(guess.share.into(), Relaxed);
+            site.store(pc, Relaxed);
+        }
+        Some(Guess { targets: targets.each_ref().map(|cell| cell.load(Relaxed)), share: share.load(Relaxed) as u32 })
+    }
+}
+
+/// The targets of an indirect branch that are worth a comparison each. A processor foresees a comparison better than
+/// a jump through a table, and notices sooner when it was wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Guess {
+    /// The likeliest first, and zero where there is none.
+    pub targets: [u64; GUESSES],
+    /// How often in 256 times it goes to the first.
+    pub share: u32,
+}
+
+impl Guess {
+    /// Zero is no sample.
+    fn from_samples(mut samples: [u64; TARGETS]) -> Option<Self> {
+        samples.sort_unstable();
+        let samples = &samples[samples.partition_point(|&target| target == 0)..];
+        let mut groups: Vec<&[u64]> = samples.chunk_by(|a, b| a == b).collect();
+        groups.sort_unstable_by_key(|group| Reverse(group.len()));
+        groups.truncate(GUESSES);
+        groups.retain(|group| 10 * group.len() >= samples.len());
+        let covered: usize = groups.iter().map(|group| group.len()).sum();
+        (2 * covered > samples.len()).then(|| Self {
+            targets: core::array::from_fn(|rank| groups.get(rank).map_or(0, |group| group[0])),
+            share: (256 * groups[0].len() / samples.len()) as u32,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Guess;
+
+    fn guess(target: impl Fn(u64) -> u64) -> Option<Guess> {
+        Guess::from_samples(core::array::from_fn(|cell| target(cell as u64)))
+    }
+
+    #[test]
+    fn only_frequent_targets_are_guessed() {
+        assert_eq!(guess(|cell| if cell == 5 { 9 } else { 7 }), Some(Guess { targets: [7, 0, 0], share: 248 }));
+        assert_eq!(guess(|cell| if cell < 8 { 7 } else { 9 }), Some(Guess { targets: [9, 7, 0], share: 192 }));
+        assert_eq!(guess(|cell| if cell == 5 { 9 } else { 0 }), Some(Guess { targets: [9, 0, 0], share: 256 }));
+    }
+
+    #[test]
+    fn scattered_or_missing_samples_give_no_guess() {
+        assert_eq!((guess(|cell| 1 + cell % 8), guess(|_| 0)), (None, None));
     }
 }

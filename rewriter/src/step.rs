@@ -49,6 +49,8 @@ pub struct Step {
     pub onward: u64,
     /// For an indirect branch: it leaves only if it is not headed for `onward`.
     pub is_guessed: bool,
+    /// Its next likeliest targets, to which it then jumps directly. Zero where there is none.
+    pub rivals: [u64; crate::profile::GUESSES - 1],
     /// If it leaves, the position is mended on the way out. So the steps after it are counted with those before.
     pub exits_rarely: bool,
     pub bytes: [u8; crate::MAX_INSTRUCTION],
@@ -183,6 +185,7 @@ impl StepDecoder {
             pc,
             onward: 0,
             is_guessed: false,
+            rivals: Default::default(),
             exits_rarely: false,
             bytes: fetched.bytes,
             length: decoded.map_or(fetched.length, |instruction| instruction.len()),

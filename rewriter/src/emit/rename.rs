@@ -71,10 +71,11 @@ impl Emitter<'_> {
 
     /// Emits the commonest cases, which need neither a stand-in nor the encoder.
     fn plain_move(&mut self, instruction: &Instruction) -> bool {
-        let Some(into) = gpr(instruction.op0_register()).filter(|_| instruction.op0_register().is_gpr64()) else {
-            return false;
-        };
+        let size = instruction.op0_register().size();
+        let Some(into) = gpr(instruction.op0_register()).filter(|_| size >= 4) else { return false };
         match (instruction.mnemonic(), gpr(instruction.op1_register())) {
+            (Mnemonic::Mov, Some(from)) if size == 4 => self.narrow_move(into, from),
+            _ if size == 4 => return false,
             (Mnemonic::Lea, _) if instruction.memory_base() == Register::RIP && !is_taken(into) => {
                 self.out.hot.constant(into, instruction.memory_displacement64());
             }
@@ -85,13 +86,29 @@ impl Emitter<'_> {
             (Mnemonic::Mov, Some(from)) if is_taken(into) => {
                 let from = self.readable(from);
                 self.out.hot.store(home(into), from);
-                if from != SCRATCH && self.held == Held::Register(into) {
-                    self.held = Held::Nothing;
+                // What is written is mostly read soon, and a copy is quicker than the way through memory.
+                if from != SCRATCH {
+                    self.out.hot.copy(SCRATCH, from);
                 }
+                self.held = Held::Register(into);
             }
             _ => return false,
         }
         true
+    }
+
+    /// A move of 32 bits from or to a taken register.
+    fn narrow_move(&mut self, into: Gpr, from: Gpr) {
+        let through = if is_taken(into) { SCRATCH } else { into };
+        match from {
+            _ if self.held == Held::Register(from) => self.out.hot.copy32(through, SCRATCH),
+            _ if is_taken(from) => self.out.hot.load32(through, home(from)),
+            _ => self.out.hot.copy32(through, from),
+        }
+        if is_taken(into) {
+            self.out.hot.store(home(into), SCRATCH);
+            self.held = Held::Register(into);
+        }
     }
 
     /// A register that holds the program's value of `register`.

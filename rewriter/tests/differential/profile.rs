@@ -18,8 +18,9 @@ use crate::programs::Program;
 struct Cells {
     heat: [AtomicU32; 1 << 14],
     branches: [AtomicU32; 1 << 15],
-    targets: [[AtomicU64; 4]; 1 << 11],
+    targets: [[AtomicU64; 32]; 1 << 11],
     trips: [AtomicU8; 1 << 15],
+    guesses: [[AtomicU64; 5]; 1 << 11],
 }
 
 const _: () = assert!(size_of::<Cells>() == size_of::<Profile>());
@@ -42,19 +43,21 @@ pub fn get() -> &'static Profile {
     unsafe { &*std::ptr::from_ref(cells()).cast() }
 }
 
+fn forget_decisions() {
+    cells().trips.iter().for_each(|cell| cell.store(0, Relaxed));
+    cells().guesses.as_flattened().iter().for_each(|cell| cell.store(0, Relaxed));
+}
+
 /// Forgets all counts, and has every fragment prove hot at this entry.
 pub fn reset(entry: u32) {
     cells().heat.iter().for_each(|cell| cell.store((entry << 20).wrapping_neg(), Relaxed));
     cells().branches.iter().for_each(|cell| cell.store(0, Relaxed));
-    cells().trips.iter().for_each(|cell| cell.store(0, Relaxed));
+    forget_decisions();
     cells().targets.as_flattened().iter().for_each(|cell| cell.store(0, Relaxed));
 }
 
 /// Makes the counts of one short run look like those of many.
 pub fn amplify() {
-    for site in &cells().targets {
-        site.iter().for_each(|cell| cell.store(site[0].load(Relaxed), Relaxed));
-    }
     cells().branches.iter().for_each(|cell| cell.store(16 * cell.load(Relaxed), Relaxed));
 }
 
@@ -62,10 +65,12 @@ pub fn amplify() {
 pub fn invent(program: &Program, random: &mut Rng) {
     let counts = [0, 16, 300, 400, 600, 1200, 1200, u32::MAX];
     cells().branches.iter().for_each(|cell| cell.store(counts[random.usize(..counts.len())], Relaxed));
-    cells().trips.iter().for_each(|cell| cell.store(0, Relaxed));
+    forget_decisions();
     let places: Vec<_> = program.instructions.keys().copied().collect();
     for site in &cells().targets {
-        let target = if random.u8(..8) == 0 { random.u64(..) } else { places[random.usize(..places.len())] };
-        site.iter().for_each(|cell| cell.store(target, Relaxed));
+        for cells in site.chunks(site.len().div_ceil(random.usize(1..=4))) {
+            let target = if random.u8(..8) == 0 { random.u64(..) } else { places[random.usize(..places.len())] };
+            cells.iter().for_each(|cell| cell.store(target, Relaxed));
+        }
     }
 }
