@@ -4,12 +4,13 @@
 
 #![allow(unsafe_code)]
 
+use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use super::selection::{Selection, SharedSelection};
 use super::slot::Slot;
-use crate::host::areas;
+use crate::host::{areas, sys};
 
 pub const PAGE_LOCATIONS: u32 = 512;
 pub const PAGES: u32 = ditto_rewriter::context::LOCATIONS as u32 / PAGE_LOCATIONS;
@@ -47,6 +48,11 @@ impl Page {
     pub fn numbered(number: u32) -> &'static Self {
         // SAFETY: see the module's contract.
         unsafe { areas::element(areas::DIRECTORY, size_of::<Self>(), number as usize) }
+    }
+
+    /// Maps the entries of `pages`.
+    pub fn populate(pages: Range<u32>) {
+        areas::populate(sys::address(Self::numbered(pages.start))..sys::address(Self::numbered(pages.end)));
     }
 
     pub fn try_lock(&self) -> bool {

@@ -17,6 +17,7 @@ mod location;
 mod owner;
 mod policy;
 mod port;
+mod prefault;
 pub mod scheduler;
 mod selection;
 mod shadow;

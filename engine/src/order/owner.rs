@@ -98,6 +98,8 @@ impl Orderer {
         let looks_ahead = claim.locations == Selection::ALL && !settings().scheduled;
         let ahead = if looks_ahead { self.lock_ahead(&claim, holders) } else { Ahead(0) };
         if holders != 0 {
+            // Scattered misses are a fight too, even if each page comes back only now and then.
+            self.habits.has_fought |= !is_walking && ahead == Ahead(0);
             self.collect(holders, &claim, ahead);
         }
         self.follow_slots(holders);
@@ -115,7 +117,7 @@ impl Orderer {
         self.follow_slots(if claim.writes { 0 } else { page.writers() });
         page.add_user(self.slot, claim.writes);
         // The page may have become input while the thread waited.
-        self.slot.shadow().grant(&Claim { locations: page.owned(claim.locations), ..*claim });
+        self.slot.grant(&Claim { locations: page.owned(claim.locations), ..*claim });
     }
 
     /// Takes `unit` away from every slot, so that its accesses are ordered one by one from now on.

@@ -13,6 +13,7 @@ use ditto_rewriter::context::{LOCATIONS, PAGE_OVERHANG, PAGES_OFFSET, READ_BITS,
 use super::directory::PAGE_LOCATIONS;
 use super::selection::Selection;
 use super::{Claim, Run};
+use crate::host::{areas, sys};
 
 const EACH_BYTE: u64 = u64::MAX / 0xff;
 const HOLDS: u64 = 0x11 * EACH_BYTE;
@@ -115,6 +116,12 @@ fn right(writes: bool) -> u64 {
 impl Shadow {
     /// The table's offset from the slot's context.
     pub const START: usize = PAGES_OFFSET;
+
+    /// Maps the permissions for `pages`.
+    pub(super) fn populate(&self, pages: Range<u32>) {
+        let address = |page: u32| sys::address(&self.words[page as usize * PAGE_WORDS + 1]);
+        areas::populate(address(pages.start)..address(pages.end));
+    }
 
     /// The first location that the slot may not access as `run` does.
     #[inline]

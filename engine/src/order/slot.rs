@@ -13,6 +13,7 @@ use ditto_format::shared::MAX_SLOTS;
 use super::Claim;
 use super::ahead::Ahead;
 use super::port::{Port, members};
+use super::prefault::Strides;
 use super::selection::{Selection, SharedSelection};
 use super::shadow::Shadow;
 use crate::host::areas::{self, CONTEXTS};
@@ -48,6 +49,7 @@ struct Fields {
     cpu: AtomicU32,
     /// The locations that this slot is asking others for.
     wanted: SharedSelection,
+    strides: Strides,
 }
 
 const _: () = assert!(size_of::<Fields>() <= Shadow::START && Shadow::START + size_of::<Shadow>() <= STRIDE);
@@ -142,6 +144,12 @@ impl Slot {
     pub fn shadow(self) -> &'static Shadow {
         // SAFETY: the shadow lies where translated code expects it, and is made of atomics.
         unsafe { areas::element(CONTEXTS.start + Shadow::START as u64..CONTEXTS.end, STRIDE, self.0) }
+    }
+
+    /// Only the slot's thread may call this.
+    pub(super) fn grant(self, claim: &Claim) {
+        self.fields().strides.note_grant(claim.page, self.shadow());
+        self.shadow().grant(claim);
     }
 
     /// Asks `holders` to stop writing what `claim` and `ahead` name, or if it `writes`, to stop using that at all.
