@@ -25,6 +25,8 @@ pub const MAX_OVERHEAD: usize = 256;
 pub const NO_HASH: u16 = 0;
 /// Edges whose clocks are multiples of this take less room in a trace.
 pub const ROUND_CLOCK: u64 = 512;
+/// So do those whose distance from the entry before is a multiple of one of these, and the larger the better.
+pub const ROUND_GAPS: [u64; 3] = [4096, 512, 64];
 
 /// A moment in a thread's life. As an entry it is an edge: wait until `thread` has reached `clock`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -49,7 +49,9 @@ impl TraceCopy {
                     record => self.add(&record, &data)?,
                 }
                 for piece in pieces.drain(..) {
-                    self.packer.add_log(piece, true, Effort::Thorough).map_err(|source| self.failure(source))?;
+                    self.packer
+                        .add_log(piece, Some(&mut Default::default()), Effort::Thorough)
+                        .map_err(|source| self.failure(source))?;
                 }
             }
         }

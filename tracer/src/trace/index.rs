@@ -52,6 +52,8 @@ pub(super) struct LogExtent {
     pub size: u32,
     /// If its edges are packed: one more than the offset of its record among those of the chunk.
     pub packed_at: Option<NonZeroU32>,
+    /// See `PackedEdges::goes_on`.
+    pub goes_on: bool,
 }
 
 /// An embedded file that is wholly present.
@@ -174,8 +176,9 @@ impl Index {
                 (thread.horizon, thread.edges, thread.edge_bytes) = (horizon, edges, edge_bytes);
                 if size > 0 {
                     let packed_at = NonZeroU32::new(place + 1).filter(|_| packed.is_some());
+                    let goes_on = packed.as_ref().is_some_and(|packed| packed.goes_on);
                     let (raw, code) = packed.map_or((0, 0), |packed| (packed.raw_size, packed.code.len() as u64));
-                    thread.pieces.push(LogExtent { data: extent, size, packed_at });
+                    thread.pieces.push(LogExtent { data: extent, size, packed_at, goes_on });
                     thread.size += u64::from(size);
                     thread.stored += stored + code;
                     thread.packed_size += u64::from(raw);

@@ -4,7 +4,7 @@ use std::io;
 
 use super::chunk::{Chunk, ChunkWriter};
 use super::contents::LogPiece;
-use super::edges;
+use super::edges::{self, Model};
 use super::record::Record;
 
 /// Data of this size gets a chunk to itself, and a shared chunk is closed at this size. Reading a small piece
@@ -47,10 +47,10 @@ impl Packer {
         self.chunks.length()
     }
 
-    /// Adds a piece of a log. Returns how many edges it has, if it was told to look for them.
-    pub fn add_log(&mut self, piece: LogPiece, packs_edges: bool, effort: Effort) -> io::Result<u64> {
+    /// Adds a piece of a log. Returns how many edges it has, if it was given a model to pack them with.
+    pub fn add_log(&mut self, piece: LogPiece, model: Option<&mut Model>, effort: Effort) -> io::Result<u64> {
         let LogPiece { thread, horizon, edges, edge_bytes, mut bytes } = piece;
-        let (packed, found) = if packs_edges { edges::pack(&mut bytes) } else { (None, 0) };
+        let (packed, found) = model.map_or((None, 0), |model| edges::pack(&mut bytes, model));
         self.add_with_data(&Record::Log { thread, horizon, edges, edge_bytes, packed }, &bytes, effort).map(|()| found)
     }
 

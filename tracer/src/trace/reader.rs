@@ -1,7 +1,9 @@
 //! Reads a trace. Opening verifies every chunk and decompresses none; data is fetched when it is asked for.
 
 mod cuts;
+mod logs;
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -12,8 +14,9 @@ use ditto_format::{FileId, ThreadId};
 
 use super::chunk::{self, ChunkReader, FORMAT_VERSION, MAGIC, PREAMBLE_SIZE};
 use super::contents::{Checkpoint, Header, Outcome};
+use super::edges::Model;
 use super::error::{Flaw, ReadError};
-use super::index::{CheckpointIndex, Extent, FileIndex, Index, LogExtent, ThreadIndex};
+use super::index::{CheckpointIndex, Extent, FileIndex, Index, ThreadIndex};
 use super::record::Record;
 use super::standing::Standing;
 use super::wire::FieldReader;
@@ -38,6 +41,8 @@ type OwnedRecords = Vec<(Record, Vec<u8>)>;
 struct Source {
     path: PathBuf,
     chunks: ChunkReader,
+    /// By thread: the index of the packed piece read last, and the model that it has left for the next.
+    models: HashMap<ThreadId, (usize, Model)>,
 }
 
 impl Source {
@@ -47,20 +52,6 @@ impl Source {
             .data(extent.chunk)
             .and_then(|data| data.get(range).ok_or(CHANGED))
             .map_err(|flaw| flaw.into_error(self.path.clone(), extent.chunk))
-    }
-
-    fn read_log(&mut self, piece: LogExtent) -> Result<Vec<u8>, ReadError> {
-        let Some(place) = piece.packed_at else { return self.read(piece.data).map(<[u8]>::to_vec) };
-        let packed = self.chunks.read(piece.data.chunk).and_then(|chunk| {
-            match Record::decode(&mut FieldReader(chunk.records.get(place.get() as usize - 1..).ok_or(CHANGED)?))? {
-                (Some(Record::Log { packed: Some(packed), .. }), _) => Ok(packed),
-                _ => Err(CHANGED),
-            }
-        });
-        let rest = self.read(piece.data)?;
-        let whole = packed.and_then(|packed| packed.unpack(rest));
-        let whole = whole.and_then(|whole| if whole.len() == piece.size as usize { Ok(whole) } else { Err(CHANGED) });
-        whole.map_err(|flaw| flaw.into_error(self.path.clone(), piece.data.chunk))
     }
 }
 
@@ -90,7 +81,8 @@ impl Trace {
         let Some((header, ditto_version)) = index.header.take() else {
             return Err(flaw.unwrap_or(Flaw::CutShort).into_error(path.into(), offset));
         };
-        let (source, damage) = (Source { path: path.into(), chunks }, flaw.map(|flaw| flaw.describe(offset)));
+        let (source, damage) =
+            (Source { path: path.into(), chunks, models: HashMap::new() }, flaw.map(|flaw| flaw.describe(offset)));
         Ok(Self { source, size: metadata.len(), whole: offset, format_version, ditto_version, header, index, damage })
     }
 
@@ -162,8 +154,8 @@ impl Trace {
 
     /// The `index`-th non-empty piece of the thread's log, or `None` past the last.
     pub fn log_piece(&mut self, thread: ThreadId, index: usize) -> Result<Option<Vec<u8>>, ReadError> {
-        let piece = self.index.threads.get(&thread).and_then(|thread| thread.pieces.get(index));
-        piece.map(|&piece| self.source.read_log(piece)).transpose()
+        let log = self.index.threads.get(&thread).filter(|log| index < log.pieces.len());
+        log.map(|log| self.source.read_log(log, index)).transpose()
     }
 
     /// The known records of the chunk at `offset` with their data, or `None` past the last. Moves `offset` on.

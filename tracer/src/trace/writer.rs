@@ -62,6 +62,7 @@ enum Job {
     File { id: FileId, path: PathBuf, file: File, metadata: Box<Metadata> },
     Bytes { id: FileId, path: PathBuf, bytes: &'static [u8] },
     Data(Record, Vec<u8>),
+    ExpectTrims,
     Trim(Trim, Arc<TrimmedFile>),
     Flush,
 }
@@ -314,6 +315,10 @@ impl Worker {
             Job::Data(record, data) => {
                 let effort = self.effort();
                 self.packer.add_with_data(&record, &data, effort)
+            }
+            Job::ExpectTrims => {
+                self.logs.keep_pieces_apart();
+                Ok(())
             }
             Job::Trim(trim, file) => self.trim(&trim, &file),
             Job::Flush => self.packer.flush(),

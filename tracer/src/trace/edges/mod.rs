@@ -2,16 +2,28 @@
 
 mod coder;
 mod model;
+mod numbers;
 
 use ditto_format::log::{Decoder, Entry, tag};
 
 use super::error::Flaw;
 use super::limits;
 use super::wire::{FieldReader, FieldWriter};
-use model::{Edge, Model};
+use model::Edge;
+pub use model::Model;
 
-/// Fewer edges than this would not pay for what the model has to learn.
-pub const FEWEST: u64 = 16;
+/// Fewer edges than this would not pay for their record.
+pub const FEWEST: u64 = 4;
+/// A model serves a thread's next piece too until it has seen this many pieces or edges. That bounds its size, and
+/// what a reader has to go through who starts in the middle.
+pub const CHAIN_PIECES: u32 = 64;
+const CHAIN_EDGES: u64 = 8192;
+
+impl Model {
+    pub fn can_go_on(&self) -> bool {
+        self.pieces < CHAIN_PIECES && self.edges < CHAIN_EDGES
+    }
+}
 
 /// The edges of one piece.
 #[derive(Clone, Debug)]
@@ -21,6 +33,8 @@ pub struct PackedEdges {
     pub raw_size: u32,
     /// This many bytes at the start of the unpacked piece are no longer part of the log.
     pub dropped: u32,
+    /// The model is the one that the thread's last packed piece has left, and not a new one.
+    pub goes_on: bool,
     pub code: Vec<u8>,
 }
 
@@ -61,26 +75,26 @@ fn find(piece: &[u8]) -> Vec<(Edge, std::ops::Range<usize>)> {
     edges
 }
 
-/// Moves the edges out of `piece` if that saves room. Also returns how many it has, or had.
-pub fn pack(piece: &mut Vec<u8>) -> (Option<PackedEdges>, u64) {
+/// Moves the edges out of `piece` if there are enough. Also returns how many it has, or had.
+pub fn pack(piece: &mut Vec<u8>, model: &mut Model) -> (Option<PackedEdges>, u64) {
     let edges = find(piece);
     let (count, raw_size) = (edges.len() as u64, edges.iter().map(|(_, place)| place.len()).sum::<usize>());
     if count < FEWEST {
         return (None, count);
     }
-    let mut model = Model::new(coder::Writer::new());
-    edges.iter().for_each(|&(edge, _)| _ = model.edge(edge));
-    let code = model.coder.finish();
-    if code.len() >= raw_size {
-        return (None, count);
-    }
+    let (goes_on, mut coder) = (model.pieces > 0, coder::Writer::new());
+    edges.iter().for_each(|&(edge, _)| _ = model.edge(edge, &mut coder));
+    model.pieces += 1;
     let (mut kept, mut next) = (0, 0);
     for place in edges.into_iter().map(|(_, place)| place).chain(std::iter::once(piece.len()..piece.len())) {
         piece.copy_within(next..place.start, kept);
         (kept, next) = (kept + place.start - next, place.end);
     }
     piece.truncate(kept);
-    (Some(PackedEdges { count: count as u32, raw_size: raw_size as u32, dropped: 0, code }), count)
+    (
+        Some(PackedEdges { count: count as u32, raw_size: raw_size as u32, dropped: 0, goes_on, code: coder.finish() }),
+        count,
+    )
 }
 
 impl PackedEdges {
@@ -91,13 +105,17 @@ impl PackedEdges {
         (whole as u32).checked_sub(self.dropped).ok_or(Flaw::Malformed("a piece of a log drops more than it has"))
     }
 
-    /// Puts the edges back among `rest`.
-    pub fn unpack(&self, mut rest: &[u8]) -> Result<Vec<u8>, Flaw> {
+    /// Puts the edges back among `rest`. `model` is new, or with `goes_on` as the packed piece before has left it.
+    pub fn unpack(&self, mut rest: &[u8], model: &mut Model) -> Result<Vec<u8>, Flaw> {
         const MISFIT: Flaw = Flaw::Malformed("packed edges do not fit their piece");
+        if self.goes_on != (model.pieces > 0) || !model.can_go_on() {
+            return Err(Flaw::Malformed("packed edges go on from a piece that they cannot"));
+        }
+        model.pieces += 1;
         let size = (self.piece_size(rest.len() as u32)? + self.dropped) as usize;
-        let (mut model, mut piece) = (Model::new(coder::Reader::new(&self.code)), Vec::with_capacity(size));
+        let (mut coder, mut piece) = (coder::Reader::new(&self.code), Vec::with_capacity(size));
         for _ in 0..self.count {
-            let edge = model.edge(Edge::default());
+            let edge = model.edge(Edge::default(), &mut coder);
             piece.extend_from_slice(rest.split_off(..edge.skip as usize).filter(|_| piece.len() < size).ok_or(MISFIT)?);
             spell(edge, &mut piece);
         }
@@ -110,14 +128,14 @@ impl PackedEdges {
     }
 
     pub fn encode(&self, fields: &mut FieldWriter) {
-        fields.number(self.count).number(self.raw_size).number(self.dropped).bytes(&self.code);
+        fields.number(self.count).number(self.raw_size).number(self.dropped).number(self.goes_on).bytes(&self.code);
     }
 
     pub fn decode(fields: &mut FieldReader) -> Result<Self, Flaw> {
         let (count, raw_size, dropped) = (fields.number()?, fields.number()?, fields.number()?);
-        Ok(Self { count, raw_size, dropped, code: fields.bytes()?.into() })
+        Ok(Self { count, raw_size, dropped, goes_on: fields.number::<u8>()? != 0, code: fields.bytes()?.into() })
     }
 }
 
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;

@@ -21,29 +21,40 @@ fn log(steps: impl IntoIterator<Item = (u64, u32, u64)>) -> Vec<u8> {
     bytes
 }
 
-fn steady(count: u64) -> Vec<u8> {
+pub fn steady(count: u64) -> Vec<u8> {
     log((1..=count).map(|round| (70_000 + round % 3, round as u32 % 5, round * 7 * ROUND_CLOCK + round % 2)))
 }
 
 #[test]
 fn the_code_is_pinned() {
     let mut rest = steady(40);
-    let packed = pack(&mut rest).0.unwrap();
-    assert_eq!((packed.count, packed.raw_size, crc32fast::hash(&packed.code)), (32, 220, 37_646_065));
-    assert_eq!(packed.unpack(&rest).unwrap(), steady(40));
+    let packed = pack(&mut rest, &mut Model::default()).0.unwrap();
+    assert_eq!((packed.count, packed.raw_size, crc32fast::hash(&packed.code)), (32, 220, 2_655_476_401));
+    assert_eq!(packed.unpack(&rest, &mut Model::default()).unwrap(), steady(40));
 }
 
 #[test]
 fn a_steady_pattern_takes_under_two_bytes_an_edge() {
-    let packed = pack(&mut steady(5000)).0.unwrap();
+    let packed = pack(&mut steady(5000), &mut Model::default()).0.unwrap();
     assert!(packed.code.len() < 2 * packed.count as usize, "{} bytes", packed.code.len());
+}
+
+#[test]
+fn a_piece_that_goes_on_is_smaller_and_needs_its_model() {
+    let (mut model, mut pieces) = (Model::default(), [steady(100), steady(100)]);
+    let [first, second] = pieces.each_mut().map(|piece| pack(piece, &mut model).0.unwrap());
+    assert!(second.goes_on && second.code.len() < first.code.len());
+    let mut model = Model::default();
+    assert!(second.unpack(&pieces[1], &mut model).is_err());
+    assert_eq!(first.unpack(&pieces[0], &mut model).unwrap(), steady(100));
+    assert_eq!(second.unpack(&pieces[1], &mut model).unwrap(), steady(100));
 }
 
 #[test]
 fn what_was_dropped_stays_out() {
     let mut rest = steady(100);
-    let packed = PackedEdges { dropped: 33, ..pack(&mut rest).0.unwrap() };
-    assert_eq!(packed.unpack(&rest).unwrap(), steady(100)[33..]);
+    let packed = PackedEdges { dropped: 33, ..pack(&mut rest, &mut Model::default()).0.unwrap() };
+    assert_eq!(packed.unpack(&rest, &mut Model::default()).unwrap(), steady(100)[33..]);
 }
 
 proptest! {
@@ -56,8 +67,8 @@ proptest! {
     ) {
         let piece = [steady(500), log(steps), tail].concat();
         let mut rest = piece.clone();
-        let packed = pack(&mut rest).0.unwrap();
-        prop_assert_eq!(packed.unpack(&rest).unwrap(), piece);
+        let packed = pack(&mut rest, &mut Model::default()).0.unwrap();
+        prop_assert_eq!(packed.unpack(&rest, &mut Model::default()).unwrap(), piece);
     }
 
     #[test]
@@ -66,7 +77,7 @@ proptest! {
         count: u32,
         raw_size in 0..100_u32,
     ) {
-        let unpacked = PackedEdges { count, raw_size, dropped: 0, code }.unpack(&[9; 20]);
+        let unpacked = PackedEdges { count, raw_size, dropped: 0, goes_on: false, code }.unpack(&[9; 20], &mut Model::default());
         prop_assert!(unpacked.ok().is_none_or(|piece| piece.len() == 20 + raw_size as usize));
     }
 }

@@ -48,10 +48,10 @@ impl Trace {
         let Some((log, mut rest)) = known.filter(|(log, rest)| *rest <= log.size) else {
             return Err(self.lacks("a checkpoint lies outside a thread's log"));
         };
-        for (index, &piece) in log.pieces.iter().enumerate() {
+        for (index, piece) in log.pieces.iter().enumerate() {
             match rest.checked_sub(piece.size.into()) {
                 Some(after) => rest = after,
-                None => return Ok((self.source.read_log(piece)?.split_off(rest as usize), index + 1)),
+                None => return Ok((self.source.read_log(log, index)?.split_off(rest as usize), index + 1)),
             }
         }
         Ok((Vec::new(), log.pieces.len()))

@@ -1,5 +1,6 @@
 //! Tests of the container, by what they put it through.
 
+mod chains;
 mod compatibility;
 mod destinations;
 mod malformed;

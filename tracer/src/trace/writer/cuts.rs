@@ -57,6 +57,7 @@ impl TraceWriter {
         let (is_busy, has_failed) = Default::default();
         let file = Arc::new(TrimmedFile { path: path.into(), inode: inode.into(), is_busy, has_failed });
         self.ledger.window = Some(Window { size: count.max(1), trims: VecDeque::new(), file });
+        self.queue.push(Job::ExpectTrims, 0);
         Ok(())
     }
 
