@@ -5,6 +5,8 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 
+use serde::Serialize;
+
 use crate::error::Error;
 
 /// Writes a report to standard output.
@@ -38,6 +40,21 @@ pub fn message(text: &dyn Display) {
 /// As `message`, for text that may be coloured, and in which what came from the program is escaped already.
 pub fn styled_message(text: &str) {
     let _ = io::stderr().write_all(format!("ditto: {text}\n").as_bytes());
+}
+
+/// A report as JSON that is safe to show on a terminal.
+pub fn json(report: &impl Serialize) -> Result<String, Error> {
+    let json = serde_json::to_string_pretty(report).map_err(|error| Error::Output(error.into()))?;
+    // JSON itself has only the controls below the space escaped. The others can only be inside strings.
+    let mut escaped = String::with_capacity(json.len() + 1);
+    for character in json.chars() {
+        if character > ' ' && acts_on_terminal(character) {
+            escaped += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            escaped.push(character);
+        }
+    }
+    Ok(escaped + "\n")
 }
 
 /// Control characters, and those that reverse the direction of the text after them.

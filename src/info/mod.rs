@@ -34,20 +34,6 @@ pub fn run(arguments: &Arguments) -> Result<u8, Error> {
     let mut trace = Trace::open(&arguments.trace)?;
     let failure = ditto_tracer::report::Report::of(&mut trace);
     let report = Report { failure, ..Report::new(&trace) };
-    output::print(&if arguments.json { json(&report)? } else { text::render(&report) })?;
+    output::print(&if arguments.json { output::json(&report)? } else { text::render(&report) })?;
     Ok(0)
-}
-
-fn json(report: &Report) -> Result<String, Error> {
-    let json = serde_json::to_string_pretty(report).map_err(|error| Error::Output(error.into()))?;
-    // JSON itself has only the controls below the space escaped. The others can only be inside strings.
-    let mut escaped = String::with_capacity(json.len() + 1);
-    for character in json.chars() {
-        if character > ' ' && output::acts_on_terminal(character) {
-            escaped += &format!("\\u{:04x}", u32::from(character));
-        } else {
-            escaped.push(character);
-        }
-    }
-    Ok(escaped + "\n")
 }

@@ -50,8 +50,8 @@ pub fn run(arguments: &Arguments) -> Result<u8, Error> {
     arguments.suppressions.iter().try_for_each(|path| options.suppressions.read(path))?;
     let (trace, findings) = (&arguments.trace, races::find(&arguments.trace, &options)?);
     output::print(&match (arguments.json, arguments.sarif) {
-        (true, _) => format!("{:#}\n", json::report(&findings, trace)),
-        (_, true) => format!("{:#}\n", sarif::report(&findings, trace)),
+        (true, _) => output::json(&json::report(&findings, trace))?,
+        (_, true) => output::json(&sarif::report(&findings, trace))?,
         _ => text::report(&findings, trace, Style::of(&std::io::stdout())),
     })?;
     findings.cut_short.map_or(Ok(u8::from(!findings.races.is_empty())), |error| Err(error.into()))
