@@ -10,6 +10,7 @@ use core::sync::atomic::{AtomicU32, AtomicUsize};
 
 use crate::host::cpus::Cpus;
 use crate::host::lock::{BriefMutex, wait_briefly};
+use crate::host::sys::{self, MICROSECOND};
 
 /// With this many CPUs to choose from, the kernel finds an idle one by itself.
 const PLENTY: u32 = 4;
@@ -61,7 +62,9 @@ impl Steering {
 /// Runs `call` while every thread has its own affinity.
 pub fn suspended<T>(call: impl FnOnce() -> T) -> T {
     ONLOOKERS.fetch_add(1, SeqCst);
-    wait_briefly(|| STEERED.load(SeqCst) == 0);
+    // A process that shares this memory can be killed or stopped on its way, and must not hang the others.
+    let start = sys::ticks();
+    wait_briefly(|| STEERED.load(SeqCst) == 0 || sys::ticks().wrapping_sub(start) > 1_000_000 * MICROSECOND);
     let result = call();
     ONLOOKERS.fetch_sub(1, SeqCst);
     result
