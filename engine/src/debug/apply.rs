@@ -50,11 +50,7 @@ impl Debugger {
                 }
                 None => self.diverge(format_args!("it is not in the system call that the log returns from")),
             },
-            Entry::Map { .. }
-            | Entry::Unmap(_)
-            | Entry::Protect { .. }
-            | Entry::Remap { .. }
-            | Entry::Advise { .. } => {
+            _ if entry.changes_mappings() => {
                 self.change_memory(entry);
             }
             Entry::Output { stream, length, checksum, serial } => self.emit(stream, length, checksum, serial),

@@ -40,11 +40,7 @@ impl Replayer {
                 Some(next) => self.machine.return_from_call(result, next),
                 None => self.diverge(format_args!("it is not in the system call that the log returns from")),
             },
-            Entry::Map { .. }
-            | Entry::Unmap(_)
-            | Entry::Protect { .. }
-            | Entry::Remap { .. }
-            | Entry::Advise { .. } => {
+            _ if entry.changes_mappings() => {
                 change_mappings(entry, |file| self.request(Request::Unpack(file)));
             }
             Entry::Output { stream, length, checksum, serial } => self.emit(stream, length, checksum, serial),

@@ -172,6 +172,14 @@ impl Entry<'_> {
             _ => &[],
         }
     }
+
+    #[inline]
+    pub fn changes_mappings(&self) -> bool {
+        matches!(
+            self,
+            Self::Map { .. } | Self::Unmap(_) | Self::Protect { .. } | Self::Remap { .. } | Self::Advise { .. }
+        )
+    }
 }
 
 /// The low two bits of an entry's first number. The rest is the distance from the entry before.

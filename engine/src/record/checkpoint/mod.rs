@@ -44,8 +44,7 @@ fn is_wanted() -> bool {
 /// Keeps the picture of the address space in step with the log. The world is stopped for every entry that changes it.
 #[inline]
 pub fn observe(entry: &Entry) {
-    use Entry::{Advise, Map, Protect, Remap, Unmap};
-    if matches!(entry, Map { .. } | Unmap(_) | Protect { .. } | Remap { .. } | Advise { .. }) && is_enabled() {
+    if entry.changes_mappings() && is_enabled() {
         layout::change(|layout| layout.apply(entry));
     }
 }
