@@ -171,14 +171,17 @@ impl Orderer {
     /// Gives up the seat, because the thread is going to block or end.
     #[inline(always)]
     pub fn leave(&mut self) {
-        self.leave_slot();
-        SEATS[self.seat].taken.store(false, SeqCst);
+        // Whoever takes the slot waits for the pause, whose locked instruction is the fence for the seat too.
+        self.slot.release();
+        SEATS[self.seat].taken.store(false, Release);
+        self.pause();
+        self.truce.end_turn();
         if QUEUED.load(SeqCst) > 0 {
             offer(self.seat);
         }
     }
 
-    #[inline]
+    /// Gives up the slot but not the seat.
     pub(super) fn leave_slot(&mut self) {
         self.pause();
         self.slot.release();

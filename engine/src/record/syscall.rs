@@ -1,7 +1,7 @@
 //! Carries out the program's system calls, as their rows in the table say.
 //!
-//! Contract for `unsafe`: a call reaches the kernel only with arguments that `Staging` has prepared, so it writes
-//! nothing but scratch.
+//! Contract for `unsafe`: a call reaches the kernel only with arguments that `Staging` has prepared, or with a row
+//! that only reads, so it writes nothing but scratch.
 
 #![allow(unsafe_code)]
 
@@ -140,6 +140,9 @@ impl Recorder {
             Handler::Write if self.group.streams.written_through(arguments[0] as u32).is_none() => {}
             Handler::Clock => return self.staged(row, arguments, |_, staged| Ok(read_clock(number, staged))),
             _ => return self.dispatch_uncommon(row, number, arguments, next),
+        }
+        if row.only_reads() && !super::mirror::any() {
+            return self.call_as(row, number, arguments);
         }
         self.staged(row, arguments, |this, staged| this.call_as(row, number, staged))
     }

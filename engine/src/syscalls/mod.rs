@@ -37,6 +37,14 @@ pub struct Row {
     buffers: &'static [Buffer],
 }
 
+impl Row {
+    /// Whether staging would do no more than announce what the call reads.
+    #[inline]
+    pub fn only_reads(&self) -> bool {
+        self.buffers.iter().all(|buffer| matches!(buffer, Buffer::In(..) | Buffer::Text(_)))
+    }
+}
+
 /// The part of the engine that carries a call out.
 ///
 /// Rows of `Plain`, `Clock`, `Write`, `Transfer`, `Descriptor`, `Exec`, `Prctl` and `Affinity` describe their buffers in
