@@ -128,8 +128,14 @@ impl Orderer {
     }
 
     /// Stamps and unlocks the contended locations of the last `acquire`, and ends all leases.
-    #[inline]
+    #[inline(always)]
     pub fn release(&mut self) {
+        if self.holds_locks() || self.has_leases() {
+            self.release_all();
+        }
+    }
+
+    fn release_all(&mut self) {
         if self.holds_locks() {
             let now = self.log.now();
             for (state, writes) in states(&self.held) {

@@ -213,7 +213,7 @@ impl Orderer {
     }
 
     /// A quick look at whether `access` needs no `acquire`. False says nothing.
-    #[inline]
+    #[inline(always)]
     pub fn owns(&self, Access { span, writes }: Access) -> bool {
         let page = (span.start as u32 >> PAGE_SHIFT, (span.end().wrapping_sub(1) as u32) >> PAGE_SHIFT);
         span.length <= PAGE && page.0 == page.1 && self.slot.shadow().holds_page(page.0, writes)
@@ -264,6 +264,7 @@ impl Orderer {
     }
 
     /// Lets others serve themselves from the slot, because the thread is going to wait.
+    #[inline(always)]
     fn pause(&mut self) {
         self.slot.pause(self.log.now());
     }

@@ -189,7 +189,7 @@ impl Orderer {
     }
 
     /// Gets a seat, waiting if all are taken.
-    #[inline]
+    #[inline(always)]
     pub fn join(&mut self) {
         if QUEUED.load(Relaxed) == 0 && try_take(self.seat) {
             return self.take_slot();
@@ -219,16 +219,21 @@ impl Orderer {
     }
 
     /// The slot's permissions came from its earlier threads, so this one follows the last of them.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_slot(&mut self) {
         if self.truce.is_on() {
             self.take_turn();
         } else if !(self.has_home && self.slot.try_take()) {
-            self.move_out();
-            (self.slot, self.has_home) = (Slot::take_least_used(), true);
+            self.move_house();
         }
         self.resume();
         self.log.follow(self.slot.port().stamp());
+    }
+
+    #[cold]
+    fn move_house(&mut self) {
+        self.move_out();
+        (self.slot, self.has_home) = (Slot::take_least_used(), true);
     }
 
     /// Says that the thread will not come back to its slot.

@@ -36,19 +36,29 @@ fn wait_until_turning() {
 
 impl Orderer {
     /// Takes the slot back after `pause`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn resume(&mut self) {
         if is_stopping() || !self.slot.port().try_resume() {
-            wait_briefly(|| {
-                wait_until_turning();
-                self.slot.port().try_resume()
-            });
+            self.wait_to_resume();
         }
         if STOPS.load(Acquire) != self.stops_seen {
-            self.stops_seen = STOPS.load(Acquire);
-            let stamp = *LAST_STOP.lock();
-            stamp.into_iter().for_each(|stamp| self.log.follow(stamp));
+            self.follow_last_stop();
         }
+    }
+
+    #[cold]
+    fn wait_to_resume(&self) {
+        wait_briefly(|| {
+            wait_until_turning();
+            self.slot.port().try_resume()
+        });
+    }
+
+    #[cold]
+    fn follow_last_stop(&mut self) {
+        self.stops_seen = STOPS.load(Acquire);
+        let stamp = *LAST_STOP.lock();
+        stamp.into_iter().for_each(|stamp| self.log.follow(stamp));
     }
 
     /// Returns when no other thread of the process is running the program or holds a contended location.

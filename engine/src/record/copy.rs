@@ -51,6 +51,11 @@ impl Recorder {
         if self.logs_accesses_to(address) {
             return self.store_relaxed(address, bytes, || guest::write(address, bytes));
         }
+        self.store_plainly(address, bytes)
+    }
+
+    #[inline(always)]
+    fn store_plainly(&mut self, address: u64, bytes: &[u8]) -> bool {
         let stored = guest::write(address, bytes);
         if stored {
             self.order.log.push(&Entry::Write { address: GuestAddress(address), bytes });
@@ -60,7 +65,19 @@ impl Recorder {
 
     /// Writes to the program's memory on the kernel's behalf. False if some of it is not writable.
     #[must_use]
+    #[inline(always)]
     pub(super) fn copy_out(&mut self, address: u64, bytes: &[u8]) -> bool {
+        let span = Span::new(address, bytes.len() as u64);
+        // Most results are small, and go to the thread's own stack.
+        let is_plain = (1..=PAGE - address % PAGE).contains(&span.length) && self.relaxed.is_none() && !mirror::any();
+        if is_plain && (!self.is_checked() || self.order.owns(Access { span, writes: true })) {
+            return self.store_plainly(address, bytes);
+        }
+        self.copy_out_by_pages(address, bytes)
+    }
+
+    #[inline(never)]
+    fn copy_out_by_pages(&mut self, address: u64, bytes: &[u8]) -> bool {
         pages(Span::new(address, bytes.len() as u64)).all(|page| {
             let bytes = &bytes[(page.start - address) as usize..][..page.length as usize];
             self.holding(page, true, |this| mirror::write_through(page.start, bytes) && this.store(page.start, bytes))

@@ -57,10 +57,10 @@ fn assign(descriptors: [Option<u32>; 2], channel: u8) {
 impl Recorder {
     /// Logs the `Call` or the `Return` of the system call that the thread stands at.
     #[inline(always)]
-    pub(super) fn log_call(&mut self, entry: &Entry) {
+    pub(super) fn log_call(&mut self, role: Option<Role>, entry: &Entry) {
         let (number, first) = (self.machine.get(Gpr::RAX) as u32, self.machine.get(Gpr::RDI));
         let renames = matches!(number, linux::__NR_close | linux::__NR_accept | linux::__NR_accept4);
-        let mut latest = match (Role::of(number, self.machine.get(Gpr::RSI)), entry) {
+        let mut latest = match (role, entry) {
             (Some(Role::Open), Entry::Return(0..)) => return self.log_renaming(entry),
             (Some(Role::Send), Entry::Call { .. }) | (Some(Role::Receive), Entry::Return(0..)) => loop {
                 if renames {

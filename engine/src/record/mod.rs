@@ -153,14 +153,14 @@ impl Recorder {
         self.order.log.push(entry);
     }
 
-    #[inline]
+    #[inline(always)]
     fn join(&mut self) {
         self.order.join();
         self.occupy_core();
     }
 
     /// To be called whenever the thread has got a slot.
-    #[inline]
+    #[inline(always)]
     fn occupy_core(&mut self) {
         let core = self.order.core();
         core.occupy(self.machine.thread_pointer, &self.order.log.line.record.calls);

@@ -23,7 +23,7 @@ use crate::machine::Next;
 use crate::order::scheduler::Courtesy;
 use crate::order::steering;
 use crate::run::Driver;
-use crate::syscalls::{self, Handler, Row};
+use crate::syscalls::{self, Handler, Role, Row};
 
 pub type Outcome = Result<i64, Interrupted>;
 
@@ -67,6 +67,7 @@ fn asks_for_children(number: u32, [_, _, third, fourth, ..]: [u64; 6]) -> bool {
 /// System calls that follow each other closely. Hashes do not compress, and would be most of a long burst's trace.
 #[derive(Default)]
 pub struct Burst {
+    /// The calls so far, wrapping round from `HASHED + STRIDE` to `HASHED`.
     calls: u64,
     last_position: u64,
 }
@@ -83,7 +84,10 @@ impl Burst {
     fn skips_hash(&mut self, position: u64) -> bool {
         let is_close = position.wrapping_sub(core::mem::replace(&mut self.last_position, position)) < Self::GAP;
         self.calls = if is_close { self.calls + 1 } else { 0 };
-        self.calls >= Self::HASHED && !self.calls.is_multiple_of(Self::STRIDE)
+        if self.calls == Self::HASHED + Self::STRIDE {
+            self.calls = Self::HASHED;
+        }
+        self.calls > Self::HASHED
     }
 }
 
@@ -100,7 +104,8 @@ impl Recorder {
             self.chaos_at_call(number, arguments[0]);
         }
         let hash = if self.burst.skips_hash(self.machine.position) { NO_HASH } else { self.machine.hash() };
-        self.log_call(&Entry::Call { hash });
+        let role = Role::of(number, arguments[1]);
+        self.log_call(role, &Entry::Call { hash });
         if number == linux::__NR_rt_sigreturn {
             return self.return_from_handler();
         }
@@ -116,7 +121,7 @@ impl Recorder {
             if settings().scheduled {
                 self.chaos_after_call(number, arguments, result);
             }
-            self.log_call(&Entry::Return(result));
+            self.log_call(role, &Entry::Return(result));
             self.machine.return_from_call(result, next);
         }
     }

@@ -14,43 +14,56 @@ struct Cursor<'a> {
     used: usize,
 }
 
+/// Returns how many bytes `value` has taken.
+#[inline(never)]
+fn long_number(mut value: u64, into: &mut [u8]) -> usize {
+    let mut used = 0;
+    while value >= 0x80 {
+        into[used] = value as u8 | 0x80;
+        used += 1;
+        value >>= 7;
+    }
+    into[used] = value as u8;
+    used + 1
+}
+
 impl Cursor<'_> {
-    #[inline]
-    fn number(&mut self, mut value: u64) {
-        while value >= 0x80 {
-            self.bytes[self.used] = value as u8 | 0x80;
-            self.used += 1;
-            value >>= 7;
+    /// With a known bound on each step, the compiler drops most tests of the room.
+    #[inline(always)]
+    fn number(&mut self, value: u64) {
+        match value {
+            0..0x80 => self.verbatim(&[value as u8]),
+            0x80..0x4000 => self.verbatim(&[value as u8 | 0x80, (value >> 7) as u8]),
+            _ => self.used += long_number(value, &mut self.bytes[self.used..]).min(10),
         }
-        self.bytes[self.used] = value as u8;
-        self.used += 1;
     }
 
     fn numbers(&mut self, values: &[u64]) {
         values.iter().for_each(|&value| self.number(value));
     }
 
-    #[inline]
+    #[inline(always)]
     fn signed(&mut self, value: i64) {
         self.number((value << 1 ^ value >> 63) as u64);
     }
 
     /// Writes `value` as its distance from `previous`, which it then replaces.
-    #[inline]
+    #[inline(always)]
     fn relative(&mut self, value: u64, previous: &mut u64) {
         self.signed(value.wrapping_sub(*previous) as i64);
         *previous = value;
     }
 
-    #[inline]
+    #[inline(always)]
     fn verbatim(&mut self, bytes: &[u8]) {
         self.bytes[self.used..][..bytes.len()].copy_from_slice(bytes);
         self.used += bytes.len();
     }
 
-    #[inline]
+    #[inline(always)]
     fn payload(&mut self, kind: u64, bytes: &[u8]) {
-        self.numbers(&[kind, bytes.len() as u64]);
+        self.number(kind);
+        self.number(bytes.len() as u64);
         self.verbatim(bytes);
     }
 

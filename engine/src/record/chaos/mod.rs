@@ -237,6 +237,7 @@ impl Recorder {
     }
 
     /// Before each system call.
+    #[inline(never)]
     pub(super) fn chaos_at_call(&mut self, number: u32, first_argument: u64) {
         if self.chaos.as_ref().is_some_and(|chaos| !chaos.in_library) {
             let site = match THREADS.load(Relaxed) {
@@ -316,7 +317,7 @@ impl Recorder {
     }
 
     /// Runs `wait`, and notes how long it took: that is how long a thread may have to starve for it to matter.
-    #[inline]
+    #[inline(always)]
     pub(super) fn timing<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
         let start = settings().scheduled.then(sys::ticks);
         let result = wait(self);

@@ -92,6 +92,7 @@ impl Repertoire {
 
 impl Recorder {
     /// After each system call of a hunt.
+    #[inline(never)]
     pub(in crate::record) fn chaos_after_call(&mut self, number: u32, arguments: [u64; 6], result: i64) {
         learn::note_system_call(self.machine.registers.pc);
         if has_deadline(number, arguments) {

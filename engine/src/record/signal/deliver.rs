@@ -185,6 +185,7 @@ impl Recorder {
     }
 
     /// `rt_sigreturn`
+    #[inline(never)]
     pub(in crate::record) fn return_from_handler(&mut self) {
         let stack_pointer = self.machine.get(Gpr::RSP);
         let saved = self

@@ -162,6 +162,7 @@ impl Recorder {
     }
 
     /// Whether the signal about to be delivered makes a restartable call fail with `EINTR`.
+    #[cold]
     pub(super) fn next_signal_interrupts(&self) -> bool {
         self.inbox.peek().is_some_and(|signal| {
             let action = self.group.actions.lock()[signal as usize - 1];
@@ -170,6 +171,7 @@ impl Recorder {
     }
 
     /// To be called when a call has failed with `EINTR`.
+    #[cold]
     pub(super) fn note_temporary_mask(&mut self, number: u32, arguments: [u64; 6]) {
         let address = match number {
             linux::__NR_rt_sigsuspend => Some(arguments[0]),

@@ -56,7 +56,7 @@ impl Staging {
     /// Gives the address and bytes of everything that the prepared call wrote, in the order to apply them.
     ///
     /// Of memory that was copied in, only what changed is given.
-    #[inline]
+    #[inline(always)]
     pub fn finish(&mut self, result: i64, write: impl FnMut(u64, &[u8])) {
         outputs::report(&self.outputs, &mut self.scratch, result, write);
         self.reset();

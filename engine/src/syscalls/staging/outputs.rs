@@ -38,7 +38,7 @@ pub(super) enum Rule {
     MessageLength(u32),
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn report(outputs: &[Output], scratch: &mut Scratch, result: i64, mut write: impl FnMut(u64, &[u8])) {
     let succeeded = result >= 0;
     let count = result.max(0) as u64;
