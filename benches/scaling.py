@@ -10,7 +10,7 @@ from measuring.trips import median, recording_peak_bytes, round_trip
 PINNED = on_cpus(2)
 FACTOR = 10
 # Name, work at the small size, and whether the program's argument is the work of each thread or that of all.
-PROGRAMS = [("moldyn", 4, False), ("montecarlo", 2000, False), ("counters", 1_000_000, True)]
+PROGRAMS = [("moldyn", 4, False), ("montecarlo", 2000, False), ("counters", 5_000_000, True)]
 
 
 def figures(command: Command, rounds: int) -> list[float]:
