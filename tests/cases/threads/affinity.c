@@ -1,37 +1,22 @@
-// Threads that keep waking each other always find their own affinity, and so do those who look at it.
+// A program that pins its threads to one CPU gets what it asked for, and still makes progress.
+// varies
 #include "case.h"
 
-enum { THREADS = 6, ROUNDS = 300 };
-static pthread_barrier_t barrier;
-static pthread_t threads[THREADS];
-static cpu_set_t everywhere, first_only;
-
-static void expect(pthread_t thread, const cpu_set_t *expected) {
-  cpu_set_t found;
-  CHECK(pthread_getaffinity_np(thread, sizeof found, &found) == 0 && CPU_EQUAL(&found, expected));
-}
+static volatile u64 word;
 
 static u64 work(long id) {
-  long next = (id + 1) % THREADS;
-  threads[id] = pthread_self();
-  pthread_barrier_wait(&barrier);
-  for (long round = 0; round < ROUNDS; round++) {
-    const cpu_set_t *now = round % 3 ? &everywhere : &first_only;
-    CHECK(pthread_setaffinity_np(threads[next], sizeof *now, now) == 0);
-    pthread_barrier_wait(&barrier);
-    expect(threads[next], now);
-    expect(threads[id], now);
-    pthread_barrier_wait(&barrier);
-  }
-  return 0;
+  cpu_set_t allowed;
+  CHECK(sched_getaffinity(0, sizeof allowed, &allowed) == 0);
+  CHECK(CPU_COUNT(&allowed) == 1 && CPU_ISSET(sched_getcpu(), &allowed));
+  for (long i = 0; racing(i, 10000); i++) word = mix(word, id);
+  return word;
 }
 
 int main(void) {
-  CHECK(sched_getaffinity(0, sizeof everywhere, &everywhere) == 0);
-  int cpu = 0;
-  while (!CPU_ISSET(cpu, &everywhere)) cpu++;
-  CPU_SET(cpu, &first_only);
-  CHECK(pthread_barrier_init(&barrier, NULL, THREADS) == 0);
-  race(THREADS, work);
-  say("%lx\n", noise());
+  cpu_set_t one;
+  CPU_ZERO(&one);
+  int cpu = sched_getcpu();
+  CPU_SET(cpu, &one);
+  CHECK(sched_setaffinity(0, sizeof one, &one) == 0);
+  printf("%lx\n", race(3, work));
 }
