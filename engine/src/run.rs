@@ -75,7 +75,8 @@ pub trait Driver {
     /// How many iterations of a `rep` may run at once, and whether they must stay within a page.
     fn repeat_limit(&self) -> (u64, bool);
 
-    fn system_call(&mut self, next: Next);
+    /// Returns whether the thread may go on without `arrive` and `attend`.
+    fn system_call(&mut self, next: Next) -> bool;
 
     /// The values of an instruction that reads something from outside the program.
     fn input(&mut self, trap: Trap) -> [u64; 4];
@@ -196,7 +197,7 @@ fn carry_out(
     driver.arrive();
     let next = Next { pc: exit.pc.wrapping_add(exit.length.into()), code: Some(resume) };
     match trap {
-        Trap::Syscall => driver.system_call(next),
+        Trap::Syscall => return driver.system_call(next).then(|| driver.machine().resume).flatten(),
         Trap::Repeat(repeat) => {
             *chunk = Chunk::begin(driver, repeat, next.pc);
             return chunk.is_some().then_some(resume);

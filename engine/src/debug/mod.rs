@@ -190,6 +190,28 @@ impl Debugger {
         self.core.stop_at(self.limit);
         stop
     }
+
+    fn enter_call(&mut self, next: Next) {
+        if self.goal.purpose == Purpose::Call {
+            return self.improvise_call(next);
+        }
+        let machine = &self.thread().machine;
+        let number = machine.registers.general[0];
+        let name = || crate::syscalls::name(number).unwrap_or("unknown");
+        match self.thread().due() {
+            Some(Entry::Call { hash }) if machine.fits(hash) => {}
+            Some(Entry::Call { .. }) => {
+                return self.diverge(format_args!("its registers differ at a system call ({})", name()));
+            }
+            _ => return self.diverge(format_args!("it makes a system call ({}) that the recording did not", name())),
+        }
+        let thread = &mut self.threads[self.current];
+        (thread.after_call, thread.last_begun) = (Some(next), self.now);
+        thread.output.clear();
+        self.schedule.enter_call(number);
+        self.consume();
+        self.now += 1;
+    }
 }
 
 impl Driver for Debugger {
@@ -270,26 +292,9 @@ impl Driver for Debugger {
     }
 
     #[inline]
-    fn system_call(&mut self, next: Next) {
-        if self.goal.purpose == Purpose::Call {
-            return self.improvise_call(next);
-        }
-        let machine = &self.thread().machine;
-        let number = machine.registers.general[0];
-        let name = || crate::syscalls::name(number).unwrap_or("unknown");
-        match self.thread().due() {
-            Some(Entry::Call { hash }) if machine.fits(hash) => {}
-            Some(Entry::Call { .. }) => {
-                return self.diverge(format_args!("its registers differ at a system call ({})", name()));
-            }
-            _ => return self.diverge(format_args!("it makes a system call ({}) that the recording did not", name())),
-        }
-        let thread = &mut self.threads[self.current];
-        (thread.after_call, thread.last_begun) = (Some(next), self.now);
-        thread.output.clear();
-        self.schedule.enter_call(number);
-        self.consume();
-        self.now += 1;
+    fn system_call(&mut self, next: Next) -> bool {
+        self.enter_call(next);
+        false
     }
 
     fn input(&mut self, trap: Trap) -> [u64; 4] {

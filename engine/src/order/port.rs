@@ -69,6 +69,12 @@ impl Port {
         stamp
     }
 
+    /// The thread of that stamp. Only the running thread may call this.
+    #[inline]
+    pub fn publisher(&self) -> ThreadId {
+        ThreadId(self.stamp_thread.load(Relaxed))
+    }
+
     /// Leaves a request from `asker`, which must have no other one here.
     pub fn post(&self, asker: usize, wish: u64) {
         self.wishes[asker].store(wish, Relaxed);

@@ -48,7 +48,7 @@ fn seats() -> core::ops::Range<usize> {
     0..SEAT_COUNT.load(Relaxed)
 }
 
-#[inline]
+#[inline(always)]
 fn try_take(seat: usize) -> bool {
     !SEATS[seat].taken.load(SeqCst) && !SEATS[seat].taken.swap(true, SeqCst)
 }
@@ -227,6 +227,13 @@ impl Orderer {
             self.move_house();
         }
         self.resume();
+        if self.slot.port().publisher() != self.log.thread {
+            self.follow_slot();
+        }
+    }
+
+    #[inline(never)]
+    fn follow_slot(&mut self) {
         self.log.follow(self.slot.port().stamp());
     }
 

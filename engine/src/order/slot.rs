@@ -175,7 +175,7 @@ impl Slot {
             self.shadow().revoke(&Claim { page, locations, writes });
             ahead.of(page).for_each(|page| self.shadow().revoke(&Claim::whole(page, writes)));
         });
-        Self::each(askers).for_each(|asker| asker.port().ring());
+        ring(askers);
     }
 
     #[inline]
@@ -184,8 +184,16 @@ impl Slot {
         self.unclaim();
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn unclaim(self) {
-        Self::each(self.port().pause()).for_each(|asker| asker.port().ring());
+        let askers = self.port().pause();
+        if askers != 0 {
+            ring(askers);
+        }
     }
+}
+
+#[inline(never)]
+fn ring(askers: u64) {
+    Slot::each(askers).for_each(|asker| asker.port().ring());
 }

@@ -61,11 +61,18 @@ impl Truce {
         self.is_on
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn end_turn(&mut self) {
-        if self.turn.take().is_some() && SERVED.fetch_add(1, SeqCst).wrapping_add(1) != TICKETS.load(SeqCst) {
-            sys::futex_wake(&SERVED, u32::MAX, Scope::Process);
+        if self.turn.take().is_some() {
+            serve_next();
         }
+    }
+}
+
+#[cold]
+fn serve_next() {
+    if SERVED.fetch_add(1, SeqCst).wrapping_add(1) != TICKETS.load(SeqCst) {
+        sys::futex_wake(&SERVED, u32::MAX, Scope::Process);
     }
 }
 

@@ -1,5 +1,6 @@
 //! The engine's and the kernel's accesses to the program's memory, ordered as the calling thread's.
 
+use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::GuestAddress;
@@ -18,7 +19,29 @@ use crate::syscalls::Guest;
 #[derive(Default)]
 pub struct WritableCache {
     version: u64,
-    spans: [Span; 2],
+    ranges: [Range<u64>; 2],
+}
+
+impl WritableCache {
+    #[inline(always)]
+    fn covers(&self, span: Span) -> bool {
+        self.version == mappings::VERSION.load(Relaxed)
+            && self.ranges.iter().any(|known| known.start <= span.start && span.end() <= known.end)
+    }
+
+    /// The length of the writable prefix.
+    #[inline(never)]
+    fn look_up(&mut self, span: Span) -> u64 {
+        let version = mappings::VERSION.load(Relaxed);
+        if self.version != version {
+            *self = Self { version, ..Self::default() };
+        }
+        let all = MAPPINGS.lock();
+        if let Some(mapping) = all.at(span.start).filter(|mapping| mapping.protection & mappings::WRITE != 0) {
+            self.ranges = [mapping.span.range(), self.ranges[0].clone()];
+        }
+        all.prefix(span, mappings::WRITE)
+    }
 }
 
 /// `span` cut at page boundaries. A copy within one page either faults or is whole.
@@ -102,21 +125,10 @@ impl Guest for Recorder {
         guest::read(address, into)
     }
 
-    #[inline]
+    #[inline(always)]
     fn writable(&mut self, address: u64, length: u64) -> u64 {
-        let (span, cache) = (Span::new(address, length), &mut self.writable);
-        let version = mappings::VERSION.load(Relaxed);
-        if cache.version != version {
-            *cache = WritableCache { version, ..WritableCache::default() };
-        }
-        if cache.spans.iter().any(|known| known.start <= span.start && span.end() <= known.end()) {
-            return length;
-        }
-        let all = MAPPINGS.lock();
-        if let Some(mapping) = all.at(address).filter(|mapping| mapping.protection & mappings::WRITE != 0) {
-            cache.spans = [mapping.span, cache.spans[0]];
-        }
-        all.prefix(span, mappings::WRITE)
+        let span = Span::new(address, length);
+        if self.writable.covers(span) { length } else { self.writable.look_up(span) }
     }
 
     #[inline]

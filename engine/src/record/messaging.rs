@@ -55,30 +55,44 @@ fn assign(descriptors: [Option<u32>; 2], channel: u8) {
 }
 
 impl Recorder {
-    /// Logs the `Call` or the `Return` of the system call that the thread stands at.
+    /// Logs that the thread stands at a system call.
     #[inline(always)]
-    pub(super) fn log_call(&mut self, role: Option<Role>, entry: &Entry) {
+    pub(super) fn log_call(&mut self, role: Option<Role>, hash: u16) {
+        match role {
+            Some(role @ (Role::Send | Role::Wake)) => self.log_in_row(role, || Entry::Call { hash }),
+            _ => self.order.log.push(&Entry::Call { hash }),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn log_return(&mut self, role: Option<Role>, result: i64) {
+        match (role, result) {
+            (Some(role @ (Role::Receive | Role::Open)), 0..) | (Some(role @ Role::Wait), 0) => {
+                self.log_in_row(role, || Entry::Return(result));
+            }
+            _ => self.order.log.push(&Entry::Return(result)),
+        }
+    }
+
+    /// Each use of `entry` makes its own, so that the common one stays in registers.
+    #[inline(always)]
+    fn log_in_row(&mut self, role: Role, entry: impl Fn() -> Entry<'static>) {
         let (number, first) = (self.machine.get(Gpr::RAX) as u32, self.machine.get(Gpr::RDI));
-        let renames = matches!(number, linux::__NR_close | linux::__NR_accept | linux::__NR_accept4);
-        let mut latest = match (role, entry) {
-            (Some(Role::Open), Entry::Return(0..)) => return self.log_renaming(entry),
-            (Some(Role::Send), Entry::Call { .. }) | (Some(Role::Receive), Entry::Return(0..)) => loop {
-                if renames {
-                    return self.log_renaming(entry);
-                }
+        if role == Role::Open || matches!(number, linux::__NR_close | linux::__NR_accept | linux::__NR_accept4) {
+            return self.log_renaming(&entry());
+        }
+        let mut latest = match role {
+            Role::Wake | Role::Wait => FUTEXES[first as usize / 4 % FUTEXES.len()].0.lock(),
+            _ => loop {
                 let channel = channel_of(first as u32);
                 let latest = CHANNELS[usize::from(channel)].0.lock();
                 if channel_of(first as u32) == channel {
                     break latest;
                 }
             },
-            (Some(Role::Wake), Entry::Call { .. }) | (Some(Role::Wait), Entry::Return(0)) => {
-                FUTEXES[first as usize / 4 % FUTEXES.len()].0.lock()
-            }
-            _ => return self.order.log.push(entry),
         };
         self.order.log.follow(*latest);
-        self.order.log.push(entry);
+        self.order.log.push(&entry());
         *latest = self.order.log.now();
     }
 

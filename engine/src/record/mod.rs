@@ -44,7 +44,7 @@ use crate::order::scheduler::Courtesy;
 use crate::order::{self, Access, Orderer};
 use crate::random::Random;
 use crate::run::{Driver, Fault};
-use crate::syscalls::Staging;
+use crate::syscalls::{Room, Staging};
 
 /// Instructions between two looks at the scheduler: tens of microseconds.
 const PERIOD: u64 = 200_000;
@@ -93,6 +93,7 @@ struct Recorder {
     random: Random,
     accesses: Vec<Access>,
     staging: Option<alloc::boxed::Box<Staging>>,
+    room: Option<alloc::boxed::Box<Room>>,
     output: Vec<u8>,
     writable: copy::WritableCache,
     stores: mirror::Stores,
@@ -111,7 +112,7 @@ struct Recorder {
 impl Recorder {
     /// A recorder for the calling thread, with its signal mask in force. It waits for the seat that `order` is due.
     fn new(machine: Machine, order: Orderer, group: Arc<Group>, inbox: &'static Inbox, mask: u64) -> Self {
-        let (accesses, staging, output, writable, stores, signals, exit_duties) = Default::default();
+        let (accesses, staging, room, output, writable, stores, signals, exit_duties) = Default::default();
         let mut recorder = Self {
             machine,
             order,
@@ -124,6 +125,7 @@ impl Recorder {
             random: Random::new(sys::ticks()),
             accesses,
             staging,
+            room,
             output,
             writable,
             stores,
@@ -247,6 +249,51 @@ impl Recorder {
         true
     }
 
+    /// Lets translated code run to the end of the period, and says whether nothing has to be done first.
+    #[inline(always)]
+    fn run_on(&self) -> bool {
+        self.core().stop_at(self.next_period);
+        // Whoever poked before that store has left word of why.
+        compiler_fence(SeqCst);
+        !self.inbox.needs_attention() && !self.order.is_wanted()
+    }
+
+    /// All that `attend` comes to outside a hunt, unless something is due.
+    #[inline(always)]
+    fn ends_visit(&mut self) -> bool {
+        let is_quiet = self.machine.position + VISIT < self.next_period && self.run_on();
+        self.next_period -= if is_quiet { VISIT } else { 0 };
+        is_quiet
+    }
+
+    #[inline(never)]
+    fn attend_to_all(&mut self) {
+        self.next_period = self.next_period.saturating_sub(VISIT);
+        if self.entry.take_if(|entry| *entry == self.machine.registers.pc).is_some() {
+            self.serve();
+        }
+        self.chaos_between();
+        // A signal that the thread has just sent itself must arrive before the next instruction.
+        if self.order.is_wanted()
+            && !self.inbox.needs_attention()
+            && let Some(stop) = self.yielding.put_off_answer(&self.order.log, &mut self.random)
+        {
+            return self.core().stop_at(stop);
+        }
+        loop {
+            self.order.answer();
+            if self.machine.position >= self.next_period {
+                self.periodic();
+            }
+            if self.inbox.needs_attention() {
+                self.deliver_signals();
+            }
+            if self.run_on() {
+                return;
+            }
+        }
+    }
+
     #[cold]
     fn periodic(&mut self) {
         self.next_period = self.machine.position + PERIOD + self.random.below(yielding::JITTER);
@@ -307,32 +354,8 @@ impl Driver for Recorder {
 
     #[inline]
     fn attend(&mut self) {
-        self.next_period = self.next_period.saturating_sub(VISIT);
-        if self.entry.take_if(|entry| *entry == self.machine.registers.pc).is_some() {
-            self.serve();
-        }
-        self.chaos_between();
-        // A signal that the thread has just sent itself must arrive before the next instruction.
-        if self.order.is_wanted()
-            && !self.inbox.needs_attention()
-            && let Some(stop) = self.yielding.put_off_answer(&self.order.log, &mut self.random)
-        {
-            return self.core().stop_at(stop);
-        }
-        loop {
-            self.order.answer();
-            if self.machine.position >= self.next_period {
-                self.periodic();
-            }
-            if self.inbox.needs_attention() {
-                self.deliver_signals();
-            }
-            self.core().stop_at(self.next_period);
-            // Whoever poked before that store has left word of why.
-            compiler_fence(SeqCst);
-            if !self.inbox.needs_attention() && !self.order.is_wanted() {
-                return;
-            }
+        if settings().scheduled || !self.ends_visit() {
+            self.attend_to_all();
         }
     }
 
@@ -437,9 +460,10 @@ impl Driver for Recorder {
         (self.next_period.saturating_sub(self.machine.position).min(most), self.is_checked())
     }
 
-    fn system_call(&mut self, next: Next) {
+    #[inline(always)]
+    fn system_call(&mut self, next: Next) -> bool {
         self.before_call(next);
-        self.make_system_call(next);
+        self.make_system_call(next) && self.ends_visit()
     }
 
     fn input(&mut self, trap: Trap) -> [u64; 4] {

@@ -1,10 +1,11 @@
 //! Carries out the program's system calls, as their rows in the table say.
 //!
-//! Contract for `unsafe`: a call reaches the kernel only with arguments that `Staging` has prepared, or with a row
-//! that only reads, so it writes nothing but scratch.
+//! Contract for `unsafe`: a call reaches the kernel only with arguments that `Staging` has prepared, or a
+//! `Shortcut`, so it writes nothing but scratch.
 
 #![allow(unsafe_code)]
 
+use alloc::boxed::Box;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -15,7 +16,7 @@ use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EFAULT, EINTR, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::{general as linux, prctl};
 
-use super::Recorder;
+use super::{Recorder, mirror};
 use crate::host::signals::{self, Interrupted};
 use crate::host::sys::{self, error};
 use crate::host::tracer::settings;
@@ -23,7 +24,7 @@ use crate::machine::Next;
 use crate::order::scheduler::Courtesy;
 use crate::order::steering;
 use crate::run::Driver;
-use crate::syscalls::{self, Handler, Role, Row};
+use crate::syscalls::{self, Handler, Role, Room, Row};
 
 pub type Outcome = Result<i64, Interrupted>;
 
@@ -53,6 +54,11 @@ fn read_clock(number: u32, arguments: [u64; 6]) -> i64 {
         let result = function(arguments[0], arguments[1], arguments[2]);
         if number == linux::__NR_time { result } else { (result as i32).into() }
     }
+}
+
+#[cold]
+fn new_room() -> Box<Room> {
+    Box::default()
 }
 
 /// Whether this is a `wait` that does not wait.
@@ -92,20 +98,65 @@ impl Burst {
 }
 
 impl Recorder {
-    pub(super) fn make_system_call(&mut self, next: Next) {
+    /// Returns whether the call took a shortcut, which leaves nothing for `arrive` to do.
+    #[inline(always)]
+    pub(super) fn make_system_call(&mut self, next: Next) -> bool {
         let number = self.machine.get(Gpr::RAX) as u32;
-        let arguments =
-            [Gpr::RDI, Gpr::RSI, Gpr::RDX, Gpr::R10, Gpr::R8, Gpr::R9].map(|register| self.machine.get(register));
         let row = syscalls::lookup(number.into());
+        let is_done = row.and_then(|row| self.take_shortcut(row, number, next)).is_some();
+        if !is_done {
+            self.make_any_call(row, number, next);
+        }
+        is_done
+    }
+
+    #[inline(always)]
+    fn arguments(&self) -> [u64; 6] {
+        [Gpr::RDI, Gpr::RSI, Gpr::RDX, Gpr::R10, Gpr::R8, Gpr::R9].map(|register| self.machine.get(register))
+    }
+
+    /// Does what `make_any_call` would, in half the instructions, or else nothing at all.
+    ///
+    /// It is part of the run loop, since the processor mispredicts the first returns after a visit to the kernel.
+    #[inline(always)]
+    fn take_shortcut(&mut self, row: &Row, number: u32, next: Next) -> Option<()> {
+        let (shortcut, mut arguments) = (row.shortcut.as_ref()?, self.arguments());
+        if settings().scheduled
+            || mirror::any()
+            || row.handler == Handler::Write && self.group.streams.written_through(arguments[0] as u32).is_some()
+        {
+            return None;
+        }
+        let mut room = self.room.take().unwrap_or_else(new_room);
+        let Some(expected) = shortcut.prepare(&mut arguments, &mut room, self) else {
+            self.room = Some(room);
+            return None;
+        };
+        self.begin_call(shortcut.role);
+        let outcome = match row.handler {
+            Handler::Clock => Ok(read_clock(number, arguments)),
+            _ => self.call_as(row, number, arguments),
+        };
+        if let Some(result) = self.result_of(outcome) {
+            let bytes = expected.bytes(result, &room);
+            let whole = bytes.is_empty() || self.copy_out(expected.address, bytes);
+            self.end_call(shortcut.role, if whole { result } else { error(EFAULT) }, next);
+        }
+        self.room = Some(room);
+        Some(())
+    }
+
+    #[inline(never)]
+    fn make_any_call(&mut self, row: Option<&Row>, number: u32, next: Next) {
+        let arguments = self.arguments();
         // Other threads cannot tell when memory is mapped or a handler is installed.
         if self.chaos.is_some()
             && row.is_some_and(|row| !matches!(row.handler, Handler::Memory | Handler::Signal | Handler::Clock))
         {
             self.chaos_at_call(number, arguments[0]);
         }
-        let hash = if self.burst.skips_hash(self.machine.position) { NO_HASH } else { self.machine.hash() };
         let role = Role::of(number, arguments[1]);
-        self.log_call(role, &Entry::Call { hash });
+        self.begin_call(role);
         if number == linux::__NR_rt_sigreturn {
             return self.return_from_handler();
         }
@@ -113,19 +164,30 @@ impl Recorder {
             Some(row) => self.dispatch(row, number, arguments, next),
             None => Ok(self.unsupported(number)),
         };
-        // Otherwise the thread stays at the instruction, and runs it again after the signal.
         if let Some(result) = self.result_of(outcome) {
-            if result == error(EINTR) {
-                self.note_temporary_mask(number, arguments);
-            }
             if settings().scheduled {
                 self.chaos_after_call(number, arguments, result);
             }
-            self.log_call(role, &Entry::Return(result));
-            self.machine.return_from_call(result, next);
+            self.end_call(role, result, next);
         }
     }
 
+    #[inline(always)]
+    fn begin_call(&mut self, role: Option<Role>) {
+        let hash = if self.burst.skips_hash(self.machine.position) { NO_HASH } else { self.machine.hash() };
+        self.log_call(role, hash);
+    }
+
+    #[inline(always)]
+    fn end_call(&mut self, role: Option<Role>, result: i64, next: Next) {
+        if result == error(EINTR) {
+            self.note_temporary_mask(self.machine.get(Gpr::RAX) as u32, self.arguments());
+        }
+        self.log_return(role, result);
+        self.machine.return_from_call(result, next);
+    }
+
+    /// Without a result the thread stays at the instruction, and runs it again after the signal.
     #[inline(always)]
     fn result_of(&self, outcome: Outcome) -> Option<i64> {
         match outcome {
@@ -135,27 +197,18 @@ impl Recorder {
         }
     }
 
-    /// The cheapest calls are kept apart from the large frames of the others.
-    #[inline(always)]
+    #[inline]
     fn dispatch(&mut self, row: &Row, number: u32, arguments: [u64; 6], next: Next) -> Outcome {
         match row.handler {
-            Handler::Plain if self.refuses_namespace(number, arguments) => return Ok(error(EPERM)),
-            Handler::Plain if asks_for_children(number, arguments) => self.let_children_be_released(),
-            Handler::Plain => {}
-            Handler::Write if self.group.streams.written_through(arguments[0] as u32).is_none() => {}
-            Handler::Clock => return self.staged(row, arguments, |_, staged| Ok(read_clock(number, staged))),
-            _ => return self.dispatch_uncommon(row, number, arguments, next),
-        }
-        if row.only_reads() && !super::mirror::any() {
-            return self.call_as(row, number, arguments);
-        }
-        self.staged(row, arguments, |this, staged| this.call_as(row, number, staged))
-    }
-
-    #[inline(never)]
-    fn dispatch_uncommon(&mut self, row: &Row, number: u32, arguments: [u64; 6], next: Next) -> Outcome {
-        match row.handler {
-            Handler::Plain | Handler::Clock => unreachable!("`dispatch` makes these calls"),
+            Handler::Namespace if self.refuses_namespace(number, arguments) => Ok(error(EPERM)),
+            Handler::Plain | Handler::Namespace => self.pass_on(row, number, arguments),
+            Handler::Children => {
+                if asks_for_children(number, arguments) {
+                    self.let_children_be_released();
+                }
+                self.pass_on(row, number, arguments)
+            }
+            Handler::Clock => self.staged(row, arguments, |_, staged| Ok(read_clock(number, staged))),
             Handler::Write => self.write_call(row, number, arguments),
             Handler::Transfer => self.transfer_call(row, number, arguments),
             Handler::Descriptor => self.descriptor_call(row, number, arguments),

@@ -232,7 +232,7 @@ impl Driver for Replayer {
     }
 
     #[inline]
-    fn system_call(&mut self, next: Next) {
+    fn system_call(&mut self, next: Next) -> bool {
         let number = self.machine.registers.general[0];
         let name = || crate::syscalls::name(number).unwrap_or("unknown");
         match self.due() {
@@ -246,6 +246,7 @@ impl Driver for Replayer {
         self.detect(Detector::enter_kernel);
         self.output.clear();
         self.consume();
+        false
     }
 
     fn input(&mut self, trap: Trap) -> [u64; 4] {

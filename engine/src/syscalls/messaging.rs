@@ -20,7 +20,7 @@ pub enum Role {
 impl Role {
     /// `operation` is the call's second argument.
     #[inline(always)]
-    pub fn of(number: u32, operation: u64) -> Option<Self> {
+    pub const fn of(number: u32, operation: u64) -> Option<Self> {
         use linux::*;
         #[allow(non_upper_case_globals, reason = "the kernel's own names")]
         Some(match number {

@@ -2,7 +2,7 @@
 //!
 //! Memory that the kernel only reads keeps its pointer and is announced to the [`Guest`]. Memory that it writes is
 //! replaced by scratch, so that the engine can order and log each write before the program sees it.
-//! [`Staging`] does both from a call's [`Row`].
+//! [`Staging`] does both from a call's [`Row`], and a [`Shortcut`] does less for the simplest calls.
 
 mod buffer;
 mod commands;
@@ -10,6 +10,7 @@ mod messages;
 mod messaging;
 mod query;
 mod rows;
+mod shortcut;
 mod staging;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ use buffer::Buffer;
 pub use messages::written_ranges;
 pub use messaging::{Opened, Role};
 pub use rows::{lookup, name};
+pub use shortcut::{Room, Shortcut};
 pub use staging::Staging;
 
 /// The six argument registers of a system call.
@@ -33,22 +35,15 @@ pub struct Row {
     /// Whether the call may wait for another thread, another process or time.
     pub blocks: bool,
     pub handler: Handler,
+    pub shortcut: Option<Shortcut>,
     number: u32,
     buffers: &'static [Buffer],
 }
 
-impl Row {
-    /// Whether staging would do no more than announce what the call reads.
-    #[inline]
-    pub fn only_reads(&self) -> bool {
-        self.buffers.iter().all(|buffer| matches!(buffer, Buffer::In(..) | Buffer::Text(_)))
-    }
-}
-
 /// The part of the engine that carries a call out.
 ///
-/// Rows of `Plain`, `Clock`, `Write`, `Transfer`, `Descriptor`, `Exec`, `Prctl` and `Affinity` describe their buffers in
-/// full. The others describe none, and must not go through [`Staging`].
+/// Rows of `Memory`, `Futex`, `Signal`, `Spawn`, `Exit`, `ArchPrctl`, `Yield` and `Unavailable` describe no buffers, and
+/// must not go through [`Staging`]. The others describe theirs in full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Handler {
     /// Needs nothing but its row.
@@ -61,6 +56,10 @@ pub enum Handler {
     Transfer,
     /// Opens, closes or duplicates descriptors.
     Descriptor,
+    /// Waits for a child.
+    Children,
+    /// May enter a namespace.
+    Namespace,
     Memory,
     Futex,
     Signal,

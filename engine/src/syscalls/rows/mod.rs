@@ -21,7 +21,7 @@ mod system;
 mod time;
 mod unsupported;
 
-use super::{Buffer, Handler, Row};
+use super::{Buffer, Handler, Row, Shortcut};
 pub(super) use unsupported::UNSUPPORTED;
 
 /// Each topic's heading in `docs/system-calls.md`, and its rows.
@@ -50,7 +50,7 @@ static BY_NUMBER: [Option<Row>; NUMBERS] = {
         let mut rows = *topic;
         while let [row, later_rows @ ..] = rows {
             assert!(table[row.number as usize].is_none(), "a system call has two rows");
-            table[row.number as usize] = Some(*row);
+            table[row.number as usize] = Some(Row { shortcut: Shortcut::of(row), ..*row });
             rows = later_rows;
         }
         topics = later_topics;
@@ -73,7 +73,7 @@ pub fn name(number: u64) -> Option<&'static str> {
 impl Row {
     const fn new(number: u32, constant: &'static str, buffers: &'static [Buffer]) -> Self {
         let (_, name) = constant.split_at("__NR_".len());
-        Self { name, blocks: false, handler: Handler::Plain, number, buffers }
+        Self { name, blocks: false, handler: Handler::Plain, shortcut: None, number, buffers }
     }
 
     const fn blocking(self) -> Self {

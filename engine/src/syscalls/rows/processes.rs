@@ -2,7 +2,7 @@
 
 use linux_raw_sys::general::{iovec, rlimit64, rusage, siginfo};
 
-use crate::syscalls::Handler::{ArchPrctl, Exec, Exit, Futex, Prctl, Spawn, Unavailable};
+use crate::syscalls::Handler::{ArchPrctl, Children, Exec, Exit, Futex, Namespace, Prctl, Spawn, Unavailable};
 use crate::syscalls::buffer::{Buffer, Buffer::*, INT, Size::*, long, one};
 use crate::syscalls::commands::prctl::PRCTL;
 use crate::syscalls::{Arguments, Refusal, Row};
@@ -23,9 +23,9 @@ pub(super) const ROWS: &[Row] = &[
     row!(__NR_execveat, Text(1), Texts(2), Texts(3)).by(Exec),
     row!(__NR_exit).by(Exit),
     row!(__NR_exit_group).by(Exit),
-    row!(__NR_wait4, OutIfPositive(1, INT), OutIfPositive(3, one::<rusage>())).blocking(),
+    row!(__NR_wait4, OutIfPositive(1, INT), OutIfPositive(3, one::<rusage>())).blocking().by(Children),
     // Fills six fields of the `siginfo`, on errors too, and the `rusage` only if there was a child to report.
-    row!(__NR_waitid, InOut(2, one::<siginfo>()), InOut(4, one::<rusage>())).blocking(),
+    row!(__NR_waitid, InOut(2, one::<siginfo>()), InOut(4, one::<rusage>())).blocking().by(Children),
     row!(__NR_futex).blocking().by(Futex),
     row!(__NR_set_robust_list).by(Futex),
     row!(__NR_get_robust_list).by(Futex),
@@ -47,8 +47,8 @@ pub(super) const ROWS: &[Row] = &[
     row!(__NR_prlimit64, In(2, one::<rlimit64>()), Out(3, one::<rlimit64>())),
     row!(__NR_getrusage, Out(1, one::<rusage>())),
     row!(__NR_times, Out(0, one::<[i64; 4]>())),
-    row!(__NR_unshare),
-    row!(__NR_setns),
+    row!(__NR_unshare).by(Namespace),
+    row!(__NR_setns).by(Namespace),
     row!(__NR_pidfd_open),
     row!(__NR_pidfd_getfd),
     row!(__NR_process_mrelease),

@@ -1,0 +1,139 @@
+//! Staging without a list of outputs, for calls that write one small buffer or none. Most cheap calls are such.
+
+use linux_raw_sys::net::MSG_TRUNC;
+
+use super::buffer::{Buffer, Size};
+use super::{Arguments, Guest, Handler, Role, Row};
+
+const ROOM: usize = 4096;
+
+/// Where the kernel writes in place of the program's buffer. It is aligned for `O_DIRECT`.
+#[repr(align(4096))]
+pub struct Room([u8; ROOM]);
+
+impl Default for Room {
+    fn default() -> Self {
+        Self([0; _])
+    }
+}
+
+/// What a row comes to, if it is simple enough.
+#[derive(Clone, Copy)]
+pub struct Shortcut {
+    pub role: Option<Role>,
+    output: Option<Output>,
+    /// The argument with the `MSG_` flags.
+    flags: Option<u8>,
+    /// The pointer to a second output, which the call must not want.
+    unwanted: Option<u8>,
+}
+
+#[derive(Clone, Copy)]
+struct Output {
+    pointer: u8,
+    length: Length,
+    is_required: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Length {
+    Fixed(u16),
+    /// This argument has the most bytes, and the result says how many there were.
+    Returned(u8),
+}
+
+/// The program's buffer during a call. Its length is zero if there is none.
+#[derive(Clone, Copy, Default)]
+pub struct Expected {
+    pub address: u64,
+    length: usize,
+    is_fixed: bool,
+}
+
+impl Shortcut {
+    pub(super) const fn of(row: &Row) -> Option<Self> {
+        let role = Role::of(row.number, 0);
+        if !matches!(row.handler, Handler::Plain | Handler::Clock | Handler::Write) || matches!(role, Some(Role::Open))
+        {
+            return None;
+        }
+        let mut shortcut = Self { role, output: None, flags: None, unwanted: None };
+        let (mut buffers, mut required) = (row.buffers, None);
+        while let [buffer, later @ ..] = buffers {
+            let is_first = shortcut.output.is_none();
+            let written = match *buffer {
+                Buffer::Text(_) | Buffer::In(..) | Buffer::VectorIn(_) | Buffer::MessageIn(_) => None,
+                Buffer::Required(pointer) if required.is_none() && is_first => {
+                    required = Some(pointer);
+                    None
+                }
+                Buffer::Out(pointer, Size::Bytes(bytes)) if is_first && bytes as usize <= ROOM => {
+                    Some((pointer, Length::Fixed(bytes as u16)))
+                }
+                Buffer::Returned(pointer, array) if is_first && array.counts_bytes() => {
+                    Some((pointer, Length::Returned(array.argument)))
+                }
+                Buffer::Received(pointer, array, flags) if is_first && array.counts_bytes() => {
+                    shortcut.flags = Some(flags);
+                    Some((pointer, Length::Returned(array.argument)))
+                }
+                Buffer::Out(pointer, _) | Buffer::InOut(pointer, _) | Buffer::AddressOut(pointer)
+                    if shortcut.unwanted.is_none() =>
+                {
+                    shortcut.unwanted = Some(pointer);
+                    None
+                }
+                _ => return None,
+            };
+            if let Some((pointer, length)) = written {
+                let is_required = matches!(required, Some(required) if required == pointer);
+                required = if is_required { None } else { required };
+                shortcut.output = Some(Output { pointer, length, is_required });
+            }
+            buffers = later;
+        }
+        if required.is_none() { Some(shortcut) } else { None }
+    }
+
+    /// Points the call's output at `room`. `None` leaves `arguments` as they were, and the call to [`super::Staging`].
+    ///
+    /// What the call reads is not announced.
+    #[inline(always)]
+    pub fn prepare(&self, arguments: &mut Arguments, room: &mut Room, guest: &mut impl Guest) -> Option<Expected> {
+        let at = |index: u8| arguments[usize::from(index)];
+        if self.unwanted.is_some_and(|pointer| at(pointer) != 0)
+            || self.flags.is_some_and(|flags| at(flags) as u32 & MSG_TRUNC != 0)
+        {
+            return None;
+        }
+        let Some(Output { pointer, length, is_required }) = self.output else { return Some(Expected::default()) };
+        let (address, (length, is_fixed)) = (
+            at(pointer),
+            match length {
+                Length::Fixed(bytes) => (bytes.into(), true),
+                Length::Returned(count) => (at(count), false),
+            },
+        );
+        if address as i64 <= 0 {
+            return (address == 0 && !is_required).then(Expected::default);
+        }
+        if !(1..=ROOM as u64).contains(&length) || guest.writable(address, length) < length {
+            return None;
+        }
+        arguments[usize::from(pointer)] = room.0.as_mut_ptr().expose_provenance() as u64;
+        Some(Expected { address, length: length as usize, is_fixed })
+    }
+}
+
+impl Expected {
+    /// What a call with this result has written.
+    #[inline(always)]
+    pub fn bytes(self, result: i64, room: &Room) -> &[u8] {
+        let length = match usize::try_from(result) {
+            Ok(_) if self.is_fixed => self.length,
+            Ok(count) => count.min(self.length),
+            Err(_) => 0,
+        };
+        &room.0[..length]
+    }
+}
