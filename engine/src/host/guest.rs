@@ -7,7 +7,7 @@
 
 use core::arch::global_asm;
 
-use ditto_format::layout::is_reserved;
+use ditto_format::layout::{PAGE, is_reserved};
 
 use super::sys;
 
@@ -88,6 +88,14 @@ pub fn read_array<const N: usize>(address: u64) -> Option<[u8; N]> {
 
 pub fn read_u32(address: u64) -> Option<u32> {
     read_array(address).map(u32::from_le_bytes)
+}
+
+/// The path at `address`, if it is as short as those that the engine cares about.
+pub fn short_path(address: u64, buffer: &mut [u8; 32]) -> Option<&str> {
+    let in_page = buffer.len().min((PAGE - address % PAGE) as usize);
+    let (first, second) = buffer.split_at_mut(in_page);
+    (read(address, first) && (first.contains(&0) || read(address + in_page as u64, second))).then_some(())?;
+    core::ffi::CStr::from_bytes_until_nul(buffer).ok()?.to_str().ok()
 }
 
 /// Appends the program's bytes to `buffer`, or nothing if they cannot all be read.

@@ -13,6 +13,7 @@
 mod access;
 mod ahead;
 mod directory;
+pub mod exchange;
 mod location;
 mod owner;
 mod policy;

@@ -89,10 +89,6 @@ fn renew_stack(child: Child) {
     shadow::clear(Span::between(mapping.start, end), objects::remove_word);
 }
 
-fn role(machine: &Machine) -> Option<Role> {
-    Role::of(machine.get(Gpr::RAX) as u32, machine.get(Gpr::RSI))
-}
-
 /// The word and the bytes of the aligned 32-bit variable at `address`.
 fn futex_bytes(address: u64) -> (u64, u8) {
     (address & !(WORD - 1), 0xf << (address & 4))
@@ -108,7 +104,7 @@ impl Detector {
             // It may be killed at any call, so each could be its last.
             return self.release(&mut parent.lock(), position);
         }
-        match role(machine) {
+        match Role::at(machine) {
             Some(Role::Send) => {
                 let mut channels = CHANNELS.lock();
                 let channels = channels.get_or_insert_default();
@@ -152,7 +148,7 @@ impl Detector {
             self.time.acquire(&child.lock());
         }
         let (number, first) = (machine.get(Gpr::RAX) as u32, machine.get(Gpr::RDI));
-        match role(machine).filter(|_| result >= 0 && self.kernel.parent.is_none()) {
+        match Role::at(machine).filter(|_| result >= 0 && self.kernel.parent.is_none()) {
             Some(Role::Wait) if self.kernel.owns_futex => self.acquire_object(first, Aspect::Futex),
             Some(role @ (Role::Receive | Role::Open)) => {
                 let mut channels = CHANNELS.lock();

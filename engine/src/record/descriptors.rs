@@ -4,7 +4,6 @@ use alloc::vec::Vec;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use ditto_format::layout::PAGE;
 use ditto_format::log::Stream;
 use ditto_format::shared::StreamTable;
 use linux_raw_sys::general as linux;
@@ -99,15 +98,6 @@ impl Streams {
     }
 }
 
-/// The path at `address`, if it is as short as those that the engine cares about.
-fn short_path(address: u64, buffer: &mut [u8; 32]) -> Option<&str> {
-    let in_page = buffer.len().min((PAGE - address % PAGE) as usize);
-    let (first, second) = buffer.split_at_mut(in_page);
-    (guest::read(address, first) && (first.contains(&0) || guest::read(address + in_page as u64, second)))
-        .then_some(())?;
-    core::ffi::CStr::from_bytes_until_nul(buffer).ok()?.to_str().ok()
-}
-
 /// The descriptor that opening `path` opens again.
 fn reopened(path: &str) -> Option<u32> {
     match path {
@@ -122,8 +112,8 @@ impl Recorder {
         let [first, second, third, ..] = arguments;
         let mut buffer = [0; _];
         let path = match number {
-            linux::__NR_open | linux::__NR_creat => short_path(first, &mut buffer),
-            linux::__NR_openat | linux::__NR_openat2 => short_path(second, &mut buffer),
+            linux::__NR_open | linux::__NR_creat => guest::short_path(first, &mut buffer),
+            linux::__NR_openat | linux::__NR_openat2 => guest::short_path(second, &mut buffer),
             _ => None,
         };
         if let Some(descriptor) = (path == Some(environment::PATH)).then(environment::open).flatten() {

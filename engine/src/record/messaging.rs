@@ -6,33 +6,32 @@
 use core::sync::atomic::AtomicU8;
 use core::sync::atomic::Ordering::Relaxed;
 
-use ditto_format::log::{Entry, Stamp};
-use ditto_format::{Clock, ThreadId};
+use ditto_format::log::Entry;
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::general as linux;
 
 use super::Recorder;
 use crate::host::lock::BriefMutex;
+use crate::order::exchange::{Exchange, Kind};
 use crate::syscalls::{Opened, Role};
 
-const NEVER: Stamp = Stamp { thread: ThreadId(0), clock: Clock(0) };
 /// Files and sockets share this row, since any two may be connected.
 const COMMON: u8 = 0;
 
 /// The latest of some calls. Only a thread that has a slot locks one.
 #[repr(align(128))]
-struct Row(BriefMutex<Stamp>);
+struct Row(BriefMutex<Exchange>);
 
-static FUTEXES: [Row; 61] = [const { Row(BriefMutex::new(NEVER)) }; _];
+static FUTEXES: [Row; 61] = [const { Row(BriefMutex::new(Exchange::UNUSED)) }; _];
 /// Pipes and their like take turns at the other rows, so that threads which each use their own do not wait in replay.
-static CHANNELS: [Row; 17] = [const { Row(BriefMutex::new(NEVER)) }; _];
-/// The row of each low descriptor. It changes only while all rows are locked, as does the next.
+static CHANNELS: [Row; 17] = [const { Row(BriefMutex::new(Exchange::UNUSED)) }; _];
+/// The row of each low descriptor. It changes only while its old row, its new one and the common one are locked.
 static CHANNEL_OF: [AtomicU8; 1024] = [const { AtomicU8::new(COMMON) }; _];
 static NEWEST_CHANNEL: AtomicU8 = AtomicU8::new(COMMON);
 
 /// For the child of a fork, which cannot wait for its parent's threads.
 pub fn forget() {
-    FUTEXES.iter().chain(&CHANNELS).for_each(|row| *row.0.lock() = NEVER);
+    FUTEXES.iter().chain(&CHANNELS).for_each(|row| *row.0.lock() = Exchange::UNUSED);
 }
 
 fn channel_of(descriptor: u32) -> u8 {
@@ -81,43 +80,52 @@ impl Recorder {
         if role == Role::Open || matches!(number, linux::__NR_close | linux::__NR_accept | linux::__NR_accept4) {
             return self.log_renaming(&entry());
         }
-        let mut latest = match role {
+        let mut row = match role {
             Role::Wake | Role::Wait => FUTEXES[first as usize / 4 % FUTEXES.len()].0.lock(),
             _ => loop {
                 let channel = channel_of(first as u32);
-                let latest = CHANNELS[usize::from(channel)].0.lock();
+                let row = CHANNELS[usize::from(channel)].0.lock();
                 if channel_of(first as u32) == channel {
-                    break latest;
+                    break row;
                 }
             },
         };
-        self.order.log.follow(*latest);
-        self.order.log.push(&entry());
-        *latest = self.order.log.now();
+        let (log, kind) =
+            (&mut self.order.log, if matches!(role, Role::Send | Role::Wake) { Kind::Send } else { Kind::Receive });
+        let place = row.join(kind, log.thread, |stamp| log.follow(stamp));
+        log.push(&entry());
+        *place = log.now();
     }
 
-    /// A call that changes what a descriptor means comes after all earlier uses of descriptors, and before all later.
+    /// A call that changes what a descriptor means comes after all its earlier uses, and before all later.
     /// Whatever the race detector's `Channels` takes for one object must stay in one row.
     #[inline(never)]
     fn log_renaming(&mut self, entry: &Entry) {
-        let mut rows = CHANNELS.each_ref().map(|row| row.0.lock());
-        rows.iter().for_each(|latest| self.order.log.follow(**latest));
-        self.log(entry);
-        let now = self.order.log.now();
-        rows.iter_mut().for_each(|latest| **latest = now);
-        // The descriptors of a `vfork` child are not the process's.
-        if self.group.borrows_memory {
-            return;
+        // Only the holder of the common row takes further ones.
+        let mut rows = [const { None }; CHANNELS.len()];
+        rows[usize::from(COMMON)] = Some(CHANNELS[usize::from(COMMON)].0.lock());
+        let first = self.machine.get(Gpr::RDI) as u32;
+        let (channel, descriptors) = match *entry {
+            // The descriptors of a `vfork` child are not the process's.
+            _ if self.group.borrows_memory => (COMMON, [None; 2]),
+            Entry::Return(result) => match Opened::by(&self.machine, result as u32) {
+                (Opened::Channel, descriptors) => (new_channel(), descriptors),
+                (Opened::Socket, descriptors) => (COMMON, descriptors),
+                (Opened::CopyOf(original), descriptors) => (channel_of(original), descriptors),
+            },
+            _ => (COMMON, [Some(first), None]),
+        };
+        for index in descriptors.into_iter().flatten().chain([first]).map(channel_of).chain([channel]).map(usize::from)
+        {
+            rows[index].get_or_insert_with(|| CHANNELS[index].0.lock());
         }
-        let Entry::Return(result) = *entry else {
-            return assign([Some(self.machine.get(Gpr::RDI) as u32), None], COMMON);
-        };
-        let (opened, descriptors) = Opened::by(&self.machine, result as u32);
-        let channel = match opened {
-            Opened::Channel => new_channel(),
-            Opened::Socket => COMMON,
-            Opened::CopyOf(original) => channel_of(original),
-        };
+        let log = &mut self.order.log;
+        let places = rows
+            .each_mut()
+            .map(|row| row.as_mut().map(|row| row.join(Kind::Barrier, log.thread, |stamp| log.follow(stamp))));
+        log.push(entry);
+        let now = log.now();
+        places.into_iter().flatten().for_each(|place| *place = now);
         assign(descriptors, channel);
     }
 }

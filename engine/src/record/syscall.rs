@@ -155,7 +155,7 @@ impl Recorder {
         {
             self.chaos_at_call(number, arguments[0]);
         }
-        let role = Role::of(number, arguments[1]);
+        let role = Role::at(&self.machine);
         self.begin_call(role);
         if number == linux::__NR_rt_sigreturn {
             return self.return_from_handler();

@@ -33,13 +33,11 @@ fn call<const N: usize>(number: u32, arguments: [u64; N]) -> i64 {
 }
 
 impl Replayer {
+    #[inline(never)]
     pub(super) fn apply(&mut self, entry: Entry) {
         self.detect(|detector, machine| detector.before_entry(machine, &entry));
         match entry {
-            Entry::Return(result) => match self.after_call.take() {
-                Some(next) => self.machine.return_from_call(result, next),
-                None => self.diverge(format_args!("it is not in the system call that the log returns from")),
-            },
+            Entry::Return(result) => self.return_from_call(result),
             _ if entry.changes_mappings() => {
                 change_mappings(entry, |file| self.request(Request::Unpack(file)));
             }
@@ -50,8 +48,21 @@ impl Replayer {
             Entry::ThreadPointer(address) => self.set_thread_pointer(address),
             Entry::Spawn(child) => self.spawn(child),
             Entry::Fork(child) => self.fork(child),
-            _ => move_bytes(entry, &mut self.output).unwrap_or_else(|misfit| self.diverge(format_args!("{misfit}"))),
+            _ => self.move_bytes(entry),
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn return_from_call(&mut self, result: i64) {
+        match self.after_call.take() {
+            Some(next) => self.machine.return_from_call(result, next),
+            None => self.diverge(format_args!("it is not in the system call that the log returns from")),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn move_bytes(&mut self, entry: Entry) {
+        move_bytes(entry, &mut self.output).unwrap_or_else(|misfit| self.diverge(format_args!("{misfit}")));
     }
 
     pub(super) fn set_thread_pointer(&mut self, address: u64) {

@@ -30,10 +30,10 @@ impl Bell {
     }
 
     /// The same for a thread that is parked, and cannot say it again. The caller holds the lock of such threads.
-    pub fn want_parked(&self, clock: u64) -> bool {
+    pub fn want_parked(&self, clock: u64) {
         // The flag goes first. A ring that forgets this wish is then certain to see it.
         self.has_parked.store(true, SeqCst);
-        self.want(clock)
+        self.want(clock);
     }
 
     /// Returns whether the owner has to take that lock, and either release or `want_parked` for each thread.

@@ -36,7 +36,7 @@ impl Display for Misfit {
 }
 
 /// Applies an entry that only moves bytes: into memory, or to the `output` that the thread is about to write.
-#[inline]
+#[inline(always)]
 pub fn move_bytes(entry: Entry, output: &mut Vec<u8>) -> Result<(), Misfit> {
     match entry {
         Entry::Write { address, bytes } if !guest::write(address.0, bytes) => {

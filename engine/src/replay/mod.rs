@@ -100,18 +100,26 @@ impl Replayer {
 
     /// Ends the thread, which has got as far as it did when it was recorded.
     #[cold]
-    fn finish(&mut self, whole: bool) {
+    fn finish(&mut self) {
+        self.report_end();
+        self.progress.retire();
+        self.pause = Some(Pause::End);
+    }
+
+    /// Stands still where the log was cut short.
+    #[cold]
+    fn strand(&mut self) -> ! {
+        self.report_end();
+        self.progress.blocked(waits::LOST_LOG, 0, || {
+            tracer::ring();
+            sys::sleep_forever()
+        })
+    }
+
+    fn report_end(&mut self) {
         self.progress.flush();
         self.detect(Detector::note_end);
         self.races.take().inspect(|detector| detector.finish());
-        if !whole {
-            self.progress.blocked(waits::LOST_LOG, 0, || {
-                tracer::ring();
-                sys::sleep_forever()
-            });
-        }
-        self.progress.retire();
-        self.pause = Some(Pause::End);
     }
 
     /// Asks the tracer for something that it may withhold until other threads have got further.
@@ -133,9 +141,9 @@ impl Replayer {
 
     /// The entry that is due at this very position, if any.
     #[inline]
-    fn due(&self) -> Option<Entry<'static>> {
-        match self.reader.ahead {
-            Ahead::Entry(position, entry) if position == self.machine.position => Some(entry),
+    fn due(&self) -> Option<&Entry<'static>> {
+        match &self.reader.ahead {
+            Ahead::Entry(position, entry) if *position == self.machine.position => Some(entry),
             _ => None,
         }
     }
@@ -198,8 +206,13 @@ impl Driver for Replayer {
                     }
                     self.detect(|detector, machine| detector.pass_edge(machine, edge));
                 }
+                Ahead::Entry(_, Entry::Return(result)) if self.races.is_none() => self.return_from_call(result),
+                Ahead::Entry(_, Entry::Write { address, bytes }) if self.races.is_none() => {
+                    self.move_bytes(Entry::Write { address, bytes });
+                }
                 Ahead::Entry(_, entry) => self.apply(entry),
-                Ahead::End { horizon, whole } if self.clock() >= horizon => return self.finish(whole),
+                Ahead::End { horizon, whole: true } if self.clock() >= horizon => return self.finish(),
+                Ahead::End { horizon, .. } if self.clock() >= horizon => self.strand(),
                 Ahead::End { .. } => break self.next_stop(),
             }
             self.consume();
@@ -236,7 +249,7 @@ impl Driver for Replayer {
         let number = self.machine.registers.general[0];
         let name = || crate::syscalls::name(number).unwrap_or("unknown");
         match self.due() {
-            Some(Entry::Call { hash }) if self.machine.fits(hash) => {}
+            Some(&Entry::Call { hash }) if self.machine.fits(hash) => {}
             Some(Entry::Call { .. }) => {
                 self.diverge(format_args!("its registers differ at a system call ({})", name()))
             }
@@ -250,7 +263,7 @@ impl Driver for Replayer {
     }
 
     fn input(&mut self, trap: Trap) -> [u64; 4] {
-        let Some(Entry::Values(values)) = self.due() else {
+        let Some(&Entry::Values(values)) = self.due() else {
             self.diverge(format_args!("it asks the processor for a value ({trap:?}) that the recording did not"))
         };
         self.consume();

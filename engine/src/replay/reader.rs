@@ -47,7 +47,7 @@ impl Reader {
         self.decoder = Decoder::resuming(history);
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn advance(&mut self, progress: &Progress) {
         if self.bytes.is_empty()
             && let Some(end) = self.refill(progress)
@@ -55,10 +55,14 @@ impl Reader {
             self.ahead = end;
             return;
         }
-        self.ahead = match self.decoder.decode(&mut self.bytes) {
-            Ok((position, entry)) => Ahead::Entry(position.0, entry),
-            Err(_) => tracer::fail(format_args!("the log of thread {} is malformed", progress.thread())),
-        };
+        let decoded = self.decoder.decode_to(
+            &mut self.bytes,
+            #[inline(always)]
+            |position, entry| self.ahead = Ahead::Entry(position.0, entry),
+        );
+        if decoded.is_err() {
+            tracer::fail(format_args!("the log of thread {} is malformed", progress.thread()));
+        }
     }
 
     #[cold]

@@ -50,7 +50,7 @@ impl Replayer {
             match self.reader.ahead {
                 Ahead::Entry(_, Entry::Start) => break,
                 Ahead::Entry(_, entry) => self.apply(entry),
-                Ahead::End { .. } => self.finish(false),
+                Ahead::End { .. } => self.strand(),
             }
             self.reader.advance(&self.progress);
         }

@@ -17,10 +17,24 @@ pub enum Role {
     Wait,
 }
 
+/// Whether the path at `address` is that of a device which tells no thread anything, and so does not count as a file.
+fn names_device(address: u64) -> bool {
+    let mut buffer = [0; _];
+    matches!(guest::short_path(address, &mut buffer), Some("/dev/null" | "/dev/zero" | "/dev/random" | "/dev/urandom"))
+}
+
 impl Role {
+    /// That of the call that `machine` stands at.
+    pub fn at(machine: &Machine) -> Option<Self> {
+        match machine.get(Gpr::RAX) as u32 {
+            linux::__NR_open => names_device(machine.get(Gpr::RDI)).then_some(Self::Open),
+            linux::__NR_openat => names_device(machine.get(Gpr::RSI)).then_some(Self::Open),
+            number => Self::of(number, machine.get(Gpr::RSI)),
+        }
+    }
+
     /// `operation` is the call's second argument.
-    #[inline(always)]
-    pub const fn of(number: u32, operation: u64) -> Option<Self> {
+    pub(super) const fn of(number: u32, operation: u64) -> Option<Self> {
         use linux::*;
         #[allow(non_upper_case_globals, reason = "the kernel's own names")]
         Some(match number {

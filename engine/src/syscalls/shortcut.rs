@@ -137,3 +137,20 @@ impl Expected {
         &room.0[..length]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use linux_raw_sys::general::*;
+
+    use crate::syscalls::lookup;
+
+    #[test]
+    fn only_simple_calls_have_one() {
+        let has_shortcut = |number: u32| lookup(number.into()).unwrap().shortcut.is_some();
+        let simple =
+            [__NR_read, __NR_write, __NR_recvfrom, __NR_getpid, __NR_fstat, __NR_clock_gettime, __NR_gettimeofday];
+        assert_eq!(simple.map(has_shortcut), [true; 7]);
+        let others = [__NR_readv, __NR_poll, __NR_pipe, __NR_close, __NR_unshare, __NR_wait4, __NR_futex];
+        assert_eq!(others.map(has_shortcut), [false; 7]);
+    }
+}

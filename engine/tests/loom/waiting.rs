@@ -32,7 +32,7 @@ impl Owner {
         if self.bell.wanted() <= clock && self.bell.ring() {
             let mut parked = self.parked.lock().unwrap();
             parked.retain(|&wanted| wanted > clock);
-            parked.iter().min().into_iter().for_each(|&next| _ = self.bell.want_parked(next));
+            parked.iter().min().into_iter().for_each(|&next| self.bell.want_parked(next));
         }
     }
 }

@@ -16,7 +16,7 @@ pub struct Decoder {
 struct Cursor<'a>(&'a [u8]);
 
 impl<'a> Cursor<'a> {
-    #[inline]
+    #[inline(always)]
     fn number(&mut self) -> Result<u64, Malformed> {
         let mut value = 0;
         for shift in (0..64).step_by(7) {
@@ -42,10 +42,12 @@ impl<'a> Cursor<'a> {
         Ok(values)
     }
 
+    #[inline(always)]
     fn signed(&mut self) -> Result<i64, Malformed> {
         self.number().map(|value| (value >> 1) as i64 ^ -((value & 1) as i64))
     }
 
+    #[inline(always)]
     fn relative(&mut self, previous: &mut u64) -> Result<u64, Malformed> {
         *previous = previous.wrapping_add_signed(self.signed()?);
         Ok(*previous)
@@ -57,6 +59,7 @@ impl<'a> Cursor<'a> {
         Ok(*bytes)
     }
 
+    #[inline(always)]
     fn payload(&mut self) -> Result<&'a [u8], Malformed> {
         let length = self.narrow()?;
         let (bytes, rest) = self.0.split_at_checked(length).filter(|_| length <= MAX_PAYLOAD).ok_or(Malformed)?;
@@ -82,34 +85,55 @@ impl Decoder {
     /// Reads the entry at the start of `bytes`, and moves `bytes` past it.
     #[inline]
     pub fn decode<'a>(&mut self, bytes: &mut &'a [u8]) -> Result<(Position, Entry<'a>), Malformed> {
-        let mut input = Cursor(bytes);
-        let first = input.number()?;
-        self.history.position.0 = self.history.position.0.checked_add(first >> 2).ok_or(Malformed)?;
-        let entry = match first & 3 {
-            tag::EDGE_TO_SAME_THREAD => self.edge(self.history.last_peer, &mut input)?,
-            tag::EDGE => self.edge(ThreadId(input.narrow()?), &mut input)?,
-            tag::CALL => Entry::Call { hash: u16::from_le_bytes(input.verbatim()?) },
-            _ => self.other(&mut input)?,
-        };
-        *bytes = input.0;
-        Ok((self.history.position, entry))
+        self.decode_to(bytes, |position, entry| (position, entry))
     }
 
-    #[inline]
+    /// The same, but hands the entry to `take`. Inlined, that moves only its fields, where a whole entry is 150 bytes.
+    #[inline(always)]
+    pub fn decode_to<'a, T>(
+        &mut self,
+        bytes: &mut &'a [u8],
+        take: impl FnOnce(Position, Entry<'a>) -> T,
+    ) -> Result<T, Malformed> {
+        let mut input = Cursor(bytes);
+        let first = input.number()?;
+        let position = Position(self.history.position.0.checked_add(first >> 2).ok_or(Malformed)?);
+        self.history.position = position;
+        let taken = match first & 3 {
+            tag::EDGE_TO_SAME_THREAD => take(position, self.edge(self.history.last_peer, &mut input)?),
+            tag::EDGE => take(position, self.edge(ThreadId(input.narrow()?), &mut input)?),
+            tag::CALL => take(position, Entry::Call { hash: u16::from_le_bytes(input.verbatim()?) }),
+            _ => match input.number()? {
+                kind::RETURN => take(position, Entry::Return(input.signed()?)),
+                kind::WRITE => {
+                    let bytes = input.payload()?;
+                    let address = GuestAddress(input.relative(&mut self.history.address)?);
+                    take(position, Entry::Write { address, bytes })
+                }
+                kind => {
+                    // A copy keeps the cursor itself out of memory.
+                    let mut rest = Cursor(input.0);
+                    let entry = self.uncommon(kind, &mut rest)?;
+                    input = rest;
+                    take(position, entry)
+                }
+            },
+        };
+        *bytes = input.0;
+        Ok(taken)
+    }
+
+    #[inline(always)]
     fn edge<'a>(&mut self, thread: ThreadId, input: &mut Cursor) -> Result<Entry<'a>, Malformed> {
         let clock = Clock(self.history.latest(thread).unwrap_or_default().0.wrapping_add(input.number()?));
         self.history.interact(Stamp { thread, clock });
         Ok(Entry::Edge(Stamp { thread, clock }))
     }
 
-    fn other<'a>(&mut self, input: &mut Cursor<'a>) -> Result<Entry<'a>, Malformed> {
-        Ok(match input.number()? {
-            kind::RETURN => Entry::Return(input.signed()?),
+    #[inline(never)]
+    fn uncommon<'a>(&mut self, kind: u64, input: &mut Cursor<'a>) -> Result<Entry<'a>, Malformed> {
+        Ok(match kind {
             kind::VALUES => Entry::Values(input.numbers()?),
-            kind::WRITE => {
-                let bytes = input.payload()?;
-                Entry::Write { address: GuestAddress(input.relative(&mut self.history.address)?), bytes }
-            }
             kind::MAP_ZEROS => Entry::Map { span: input.span()?, protection: input.narrow()?, source: None },
             kind::MAP_FILE => Entry::Map {
                 span: input.span()?,

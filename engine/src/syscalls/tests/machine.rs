@@ -1,4 +1,4 @@
-//! Runs a scenario of system calls both directly and through [`Staging`], and compares what they did to memory.
+//! Runs a scenario of system calls directly, through [`Staging`] and with shortcuts, and compares what they did to memory.
 //!
 //! The scenario's memory starts filled with a canary, so the bytes that were written show. During a staged call that
 //! memory is read-only, and scrambled except where a read was announced, so a row that omits a buffer fails.
@@ -10,7 +10,7 @@
 use std::ops::Range;
 use std::{io, ptr, slice};
 
-use crate::syscalls::{Guest, Staging, lookup};
+use crate::syscalls::{Guest, Room, Staging, lookup};
 
 pub const PAGE: u64 = 4096;
 const WRITABLE: u64 = 16 * PAGE;
@@ -153,6 +153,8 @@ impl Guest for Memory {
 pub struct Machine {
     memory: Memory,
     staging: Option<Staging>,
+    /// Calls that have a shortcut take it.
+    room: Option<Box<Room>>,
     errors: Vec<(&'static str, i64)>,
 }
 
@@ -173,18 +175,30 @@ impl std::ops::DerefMut for Machine {
 impl Machine {
     /// For a scenario whose direct run would differ.
     pub fn staged_only() -> Self {
-        Self { memory: Memory::new(CANARIES[0]), staging: Some(Staging::default()), errors: Vec::new() }
+        Self { memory: Memory::new(CANARIES[0]), staging: Some(Staging::default()), room: None, errors: Vec::new() }
     }
 
     pub fn call(&mut self, number: i64, given: &[u64]) -> i64 {
         let mut arguments = [0; 6];
         arguments[..given.len()].copy_from_slice(given);
-        let result = match &mut self.staging {
+        let result = self.by_shortcut(number, arguments).unwrap_or_else(|| match &mut self.staging {
             Some(staging) => Self::staged(staging, &mut self.memory, number, arguments),
             None => system_call(number, arguments),
-        };
+        });
         self.errors.push((lookup(number as u64).unwrap().name, result.min(0)));
         result
+    }
+
+    fn by_shortcut(&mut self, number: i64, mut arguments: [u64; 6]) -> Option<i64> {
+        let (room, memory) = (self.room.as_mut()?, &mut self.memory);
+        let expected = lookup(number as u64)?.shortcut?.prepare(&mut arguments, room, memory)?;
+        memory.protect(WRITABLE, libc::PROT_READ);
+        let result = system_call(number, arguments);
+        memory.protect(WRITABLE, libc::PROT_READ | libc::PROT_WRITE);
+        if let bytes @ [_, ..] = expected.bytes(result, room) {
+            memory.bytes(expected.address, bytes.len()).copy_from_slice(bytes);
+        }
+        Some(result)
     }
 
     fn staged(staging: &mut Staging, memory: &mut Memory, number: i64, arguments: [u64; 6]) -> i64 {
@@ -250,19 +264,22 @@ pub fn catch(signal: i32) {
 
 /// Checks that a scenario gets the same errors, and writes the same bytes, whether it is staged or not.
 pub fn compare(scenario: impl Fn(&mut Machine)) {
-    let [direct, staged] = [false, true].map(|is_staged| {
+    let [direct, others @ ..] = [(false, false), (true, false), (true, true)].map(|(is_staged, has_room)| {
         let mut written = vec![false; WRITABLE as usize];
         let mut errors = Vec::new();
         for canary in CANARIES {
             let staging = is_staged.then(Staging::default);
-            let mut machine = Machine { memory: Memory::new(canary), staging, errors };
+            let mut machine =
+                Machine { memory: Memory::new(canary), staging, room: has_room.then(Box::default), errors };
             scenario(&mut machine);
             written.iter_mut().zip(machine.all()).for_each(|(written, byte)| *written |= *byte != canary);
             errors = machine.errors;
         }
         (errors, written)
     });
-    assert_eq!(direct.0.iter().zip(&staged.0).find(|(direct, staged)| direct != staged), None);
-    let differing: Vec<_> = (0..direct.1.len()).filter(|&offset| direct.1[offset] != staged.1[offset]).collect();
-    assert_eq!(differing, [], "offsets that only one of the two runs wrote");
+    for staged in others {
+        assert_eq!(direct.0.iter().zip(&staged.0).find(|(direct, staged)| direct != staged), None);
+        let differing: Vec<_> = (0..direct.1.len()).filter(|&offset| direct.1[offset] != staged.1[offset]).collect();
+        assert_eq!(differing, [], "offsets that only one of the two runs wrote");
+    }
 }
