@@ -45,10 +45,10 @@ impl LogWriter {
         self.position
     }
 
-    /// The instructions that it takes to reach a round clock, once `after` more have run.
+    /// The instructions that it takes to get from `position` to a round clock, if nothing is logged on the way.
     #[inline]
-    pub fn to_round_clock(&self, after: u64) -> u64 {
-        (self.position + self.entries + after).wrapping_neg() % ROUND_CLOCK
+    pub fn to_round_clock(&self, position: u64) -> u64 {
+        (position + self.entries).wrapping_neg() % ROUND_CLOCK
     }
 
     /// This moment, for another thread to wait for. The trace is then certain to reach it, even if the process is killed.

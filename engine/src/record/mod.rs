@@ -252,7 +252,7 @@ impl Recorder {
     /// Lets translated code run to the end of the period, and says whether nothing has to be done first.
     #[inline(always)]
     fn run_on(&self) -> bool {
-        self.core().stop_at(self.next_period);
+        self.core().stop_at(self.yielding.period_end(self.next_period, &self.order.log));
         // Whoever poked before that store has left word of why.
         compiler_fence(SeqCst);
         !self.inbox.needs_attention() && !self.order.is_wanted()
@@ -297,6 +297,7 @@ impl Recorder {
     #[cold]
     fn periodic(&mut self) {
         self.next_period = self.machine.position + PERIOD + self.random.below(yielding::JITTER);
+        self.yielding.round_periods(self.chaos.is_none() && self.is_checked());
         self.order.log.now();
         self.order.note_cpu();
         self.halt_if_ending();

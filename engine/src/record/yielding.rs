@@ -1,4 +1,4 @@
-//! At which position a thread gives memory up: when it answers a request, and when its leases end.
+//! At which position a thread gives memory up: when it answers a request, and when its leases or its period end.
 //!
 //! Any position is exact. The choice decides which races can show, and how well the edges pack.
 
@@ -27,9 +27,21 @@ pub struct Yielding {
     /// The position of the answer that has been put off, or else of the last one.
     answer: u64,
     is_answer_put_off: bool,
+    rounds_periods: bool,
 }
 
 impl Yielding {
+    /// Only for threads that run in parallel. Those that take turns show their races by where a period ends.
+    pub fn round_periods(&mut self, rounds: bool) {
+        self.rounds_periods = rounds;
+    }
+
+    /// Where to stop for a period that is over at `position`.
+    #[inline]
+    pub fn period_end(&self, position: u64, log: &LogWriter) -> u64 {
+        position + if self.rounds_periods { log.to_round_clock(position) } else { 0 }
+    }
+
     /// When the leases end, given that the thread has just got one more.
     #[inline]
     pub fn lease_end(&mut self, is_first: bool, log: &LogWriter, random: &mut Random) -> u64 {
@@ -42,7 +54,7 @@ impl Yielding {
             self.lease_end = position + self.lease_term - random.below(self.lease_term / 2);
         }
         if self.is_lease_lone {
-            self.lease_end = position + 1 + log.to_round_clock(1);
+            self.lease_end = position + 1 + log.to_round_clock(position + 1);
         }
         self.lease_end
     }
@@ -53,7 +65,7 @@ impl Yielding {
         let position = log.position();
         if !self.is_answer_put_off {
             let delay = match position > self.answer + QUIET {
-                true => log.to_round_clock(0),
+                true => log.to_round_clock(position),
                 false if random.one_in(8) => 1 + random.below(JITTER),
                 false => 0,
             };

@@ -141,10 +141,6 @@ impl Array {
         Self { header: size_of::<T>() as u8, ..self }
     }
 
-    pub(super) const fn counts_bytes(self) -> bool {
-        self.unit == 1 && self.header == 0
-    }
-
     /// The number of elements, unless it is negative.
     #[inline]
     pub(super) fn count(self, arguments: &Arguments) -> Option<u64> {

@@ -2,7 +2,7 @@
 
 use linux_raw_sys::net::MSG_TRUNC;
 
-use super::buffer::{Buffer, Size};
+use super::buffer::{Array, Buffer, Size};
 use super::{Arguments, Guest, Handler, Role, Row};
 
 const ROOM: usize = 4096;
@@ -38,8 +38,11 @@ struct Output {
 #[derive(Clone, Copy)]
 enum Length {
     Fixed(u16),
-    /// This argument has the most bytes, and the result says how many there were.
-    Returned(u8),
+    /// The argument `count` has the most elements, and the result says how many there were.
+    Returned {
+        count: u8,
+        unit: u8,
+    },
 }
 
 /// The program's buffer during a call. Its length is zero if there is none.
@@ -47,7 +50,18 @@ enum Length {
 pub struct Expected {
     pub address: u64,
     length: usize,
-    is_fixed: bool,
+    /// The bytes for each one of the result, or zero if all are written.
+    unit: usize,
+}
+
+impl Length {
+    const fn of(array: Array) -> Option<Self> {
+        if array.header == 0 && array.unit <= u8::MAX as u32 {
+            Some(Self::Returned { count: array.argument, unit: array.unit as u8 })
+        } else {
+            None
+        }
+    }
 }
 
 impl Shortcut {
@@ -70,12 +84,12 @@ impl Shortcut {
                 Buffer::Out(pointer, Size::Bytes(bytes)) if is_first && bytes as usize <= ROOM => {
                     Some((pointer, Length::Fixed(bytes as u16)))
                 }
-                Buffer::Returned(pointer, array) if is_first && array.counts_bytes() => {
-                    Some((pointer, Length::Returned(array.argument)))
+                Buffer::Returned(pointer, array) if is_first && let Some(length) = Length::of(array) => {
+                    Some((pointer, length))
                 }
-                Buffer::Received(pointer, array, flags) if is_first && array.counts_bytes() => {
+                Buffer::Received(pointer, array, flags) if is_first && let Some(length) = Length::of(array) => {
                     shortcut.flags = Some(flags);
-                    Some((pointer, Length::Returned(array.argument)))
+                    Some((pointer, length))
                 }
                 Buffer::Out(pointer, _) | Buffer::InOut(pointer, _) | Buffer::AddressOut(pointer)
                     if shortcut.unwanted.is_none() =>
@@ -107,13 +121,11 @@ impl Shortcut {
             return None;
         }
         let Some(Output { pointer, length, is_required }) = self.output else { return Some(Expected::default()) };
-        let (address, (length, is_fixed)) = (
-            at(pointer),
-            match length {
-                Length::Fixed(bytes) => (bytes.into(), true),
-                Length::Returned(count) => (at(count), false),
-            },
-        );
+        let address = at(pointer);
+        let (length, unit) = match length {
+            Length::Fixed(bytes) => (bytes.into(), 0),
+            Length::Returned { count, unit } => (at(count).saturating_mul(unit.into()), unit.into()),
+        };
         if address as i64 <= 0 {
             return (address == 0 && !is_required).then(Expected::default);
         }
@@ -121,7 +133,7 @@ impl Shortcut {
             return None;
         }
         arguments[usize::from(pointer)] = room.0.as_mut_ptr().expose_provenance() as u64;
-        Some(Expected { address, length: length as usize, is_fixed })
+        Some(Expected { address, length: length as usize, unit })
     }
 }
 
@@ -130,8 +142,8 @@ impl Expected {
     #[inline(always)]
     pub fn bytes(self, result: i64, room: &Room) -> &[u8] {
         let length = match usize::try_from(result) {
-            Ok(_) if self.is_fixed => self.length,
-            Ok(count) => count.min(self.length),
+            Ok(_) if self.unit == 0 => self.length,
+            Ok(count) => (count.min(ROOM) * self.unit).min(self.length),
             Err(_) => 0,
         };
         &room.0[..length]
@@ -148,7 +160,7 @@ mod tests {
     fn only_simple_calls_have_one() {
         let has_shortcut = |number: u32| lookup(number.into()).unwrap().shortcut.is_some();
         let simple =
-            [__NR_read, __NR_write, __NR_recvfrom, __NR_getpid, __NR_fstat, __NR_clock_gettime, __NR_gettimeofday];
+            [__NR_read, __NR_write, __NR_recvfrom, __NR_epoll_wait, __NR_fstat, __NR_clock_gettime, __NR_gettimeofday];
         assert_eq!(simple.map(has_shortcut), [true; 7]);
         let others = [__NR_readv, __NR_poll, __NR_pipe, __NR_close, __NR_unshare, __NR_wait4, __NR_futex];
         assert_eq!(others.map(has_shortcut), [false; 7]);

@@ -1,6 +1,7 @@
 //! Takes the edges out of a piece of a log and packs them apart, which halves them where zstd gains a tenth.
 
 mod coder;
+mod mixer;
 mod model;
 mod numbers;
 
@@ -18,6 +19,13 @@ pub const FEWEST: u64 = 4;
 /// what a reader has to go through who starts in the middle.
 pub const CHAIN_PIECES: u32 = 64;
 const CHAIN_EDGES: u64 = 8192;
+/// Mixing contexts saves a tenth and takes three times as long. It is used for so many edges of a chain, and beyond
+/// that for pieces whose edges are on average this many instructions apart.
+const MIXED_EDGES: u64 = 256;
+const SPARSE: u64 = 8192;
+
+const GOES_ON: u8 = 1;
+const IS_MIXED: u8 = 2;
 
 impl Model {
     pub fn can_go_on(&self) -> bool {
@@ -35,6 +43,7 @@ pub struct PackedEdges {
     pub dropped: u32,
     /// The model is the one that the thread's last packed piece has left, and not a new one.
     pub goes_on: bool,
+    pub is_mixed: bool,
     pub code: Vec<u8>,
 }
 
@@ -83,7 +92,9 @@ pub fn pack(piece: &mut Vec<u8>, model: &mut Model) -> (Option<PackedEdges>, u64
         return (None, count);
     }
     let (goes_on, mut coder) = (model.pieces > 0, coder::Writer::new());
-    edges.iter().for_each(|&(edge, _)| _ = model.edge(edge, &mut coder));
+    let distance = edges.iter().fold(0_u64, |sum, (edge, _)| sum.saturating_add(edge.gap));
+    let is_mixed = model.edges + count <= MIXED_EDGES || distance / count >= SPARSE;
+    edges.iter().for_each(|&(edge, _)| _ = model.edge(edge, is_mixed, &mut coder));
     model.pieces += 1;
     let (mut kept, mut next) = (0, 0);
     for place in edges.into_iter().map(|(_, place)| place).chain(std::iter::once(piece.len()..piece.len())) {
@@ -91,10 +102,8 @@ pub fn pack(piece: &mut Vec<u8>, model: &mut Model) -> (Option<PackedEdges>, u64
         (kept, next) = (kept + place.start - next, place.end);
     }
     piece.truncate(kept);
-    (
-        Some(PackedEdges { count: count as u32, raw_size: raw_size as u32, dropped: 0, goes_on, code: coder.finish() }),
-        count,
-    )
+    let (raw_size, code) = (raw_size as u32, coder.finish());
+    (Some(PackedEdges { count: count as u32, raw_size, dropped: 0, goes_on, is_mixed, code }), count)
 }
 
 impl PackedEdges {
@@ -115,7 +124,7 @@ impl PackedEdges {
         let size = (self.piece_size(rest.len() as u32)? + self.dropped) as usize;
         let (mut coder, mut piece) = (coder::Reader::new(&self.code), Vec::with_capacity(size));
         for _ in 0..self.count {
-            let edge = model.edge(Edge::default(), &mut coder);
+            let edge = model.edge(Edge::default(), self.is_mixed, &mut coder);
             piece.extend_from_slice(rest.split_off(..edge.skip as usize).filter(|_| piece.len() < size).ok_or(MISFIT)?);
             spell(edge, &mut piece);
         }
@@ -128,12 +137,24 @@ impl PackedEdges {
     }
 
     pub fn encode(&self, fields: &mut FieldWriter) {
-        fields.number(self.count).number(self.raw_size).number(self.dropped).number(self.goes_on).bytes(&self.code);
+        let flags = u8::from(self.goes_on) * GOES_ON + u8::from(self.is_mixed) * IS_MIXED;
+        fields.number(self.count).number(self.raw_size).number(self.dropped).number(flags).bytes(&self.code);
     }
 
     pub fn decode(fields: &mut FieldReader) -> Result<Self, Flaw> {
         let (count, raw_size, dropped) = (fields.number()?, fields.number()?, fields.number()?);
-        Ok(Self { count, raw_size, dropped, goes_on: fields.number::<u8>()? != 0, code: fields.bytes()?.into() })
+        let flags: u8 = fields.number()?;
+        if flags & !(GOES_ON | IS_MIXED) != 0 {
+            return Err(Flaw::Malformed("packed edges have an unknown flag"));
+        }
+        Ok(Self {
+            count,
+            raw_size,
+            dropped,
+            goes_on: flags & GOES_ON != 0,
+            is_mixed: flags & IS_MIXED != 0,
+            code: fields.bytes()?.into(),
+        })
     }
 }
 

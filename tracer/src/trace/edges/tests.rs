@@ -27,10 +27,22 @@ pub fn steady(count: u64) -> Vec<u8> {
 
 #[test]
 fn the_code_is_pinned() {
-    let mut rest = steady(40);
-    let packed = pack(&mut rest, &mut Model::default()).0.unwrap();
-    assert_eq!((packed.count, packed.raw_size, crc32fast::hash(&packed.code)), (32, 220, 2_655_476_401));
-    assert_eq!(packed.unpack(&rest, &mut Model::default()).unwrap(), steady(40));
+    for (is_mixed, checksum) in [(false, 2_655_476_401), (true, 3_649_789_178)] {
+        let (mut model, mut coder) = (Model::default(), coder::Writer::new());
+        find(&steady(40)).into_iter().for_each(|(edge, _)| _ = model.edge(edge, is_mixed, &mut coder));
+        assert_eq!(crc32fast::hash(&coder.finish()), checksum);
+    }
+}
+
+#[test]
+fn only_sparse_edges_stay_mixed_and_a_chain_may_have_both() {
+    let dense = |count| log((1..=count).map(|round| (9, 2, round * 3)));
+    let (mut writing, mut reading) = (Model::default(), Model::default());
+    for (piece, is_mixed) in [(dense(100), true), (dense(300), false), (steady(300), true), (dense(20), false)] {
+        let mut rest = piece.clone();
+        let packed = pack(&mut rest, &mut writing).0.unwrap();
+        assert_eq!((packed.is_mixed, packed.unpack(&rest, &mut reading).unwrap()), (is_mixed, piece));
+    }
 }
 
 #[test]
@@ -75,9 +87,10 @@ proptest! {
     fn any_code_is_refused_or_gives_the_stated_size(
         code in prop::collection::vec(any::<u8>(), 0..60),
         count: u32,
+        is_mixed: bool,
         raw_size in 0..100_u32,
     ) {
-        let unpacked = PackedEdges { count, raw_size, dropped: 0, goes_on: false, code }.unpack(&[9; 20], &mut Model::default());
+        let unpacked = PackedEdges { count, raw_size, dropped: 0, goes_on: false, is_mixed, code }.unpack(&[9; 20], &mut Model::default());
         prop_assert!(unpacked.ok().is_none_or(|piece| piece.len() == 20 + raw_size as usize));
     }
 }
