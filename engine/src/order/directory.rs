@@ -8,6 +8,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use super::border::SharedBorder;
 use super::selection::{Selection, SharedSelection};
 use super::slot::Slot;
 use crate::host::{areas, sys};
@@ -27,6 +28,7 @@ pub struct Page {
     users: AtomicU64,
     writers: AtomicU64,
     pub history: History,
+    pub border: SharedBorder,
     /// The locations that someone last had to ask for while the page bounced: to read them, and to write them.
     pub asked: [SharedSelection; 2],
 }
@@ -75,7 +77,9 @@ impl Page {
 
     /// Whether all of the page can be owned, and it has lately had one user at a time.
     pub fn goes_whole(&self) -> bool {
-        self.history.fineness.load(Relaxed) == 0 && self.owned(Selection::ALL) == Selection::ALL
+        self.history.fineness.load(Relaxed) == 0
+            && !self.border.get().is_drawn()
+            && self.owned(Selection::ALL) == Selection::ALL
     }
 
     #[inline]

@@ -12,6 +12,7 @@
 
 mod access;
 mod ahead;
+mod border;
 mod directory;
 pub mod exchange;
 mod location;

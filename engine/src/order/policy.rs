@@ -77,6 +77,20 @@ impl Habits {
         *sureness > 3
     }
 
+    /// What to ask for if the page has a border.
+    fn own_side(&mut self, needed: Run, slot: Slot, is_walking: bool) -> Option<Selection> {
+        let (shared, start) = (&needed.page().border, needed.whole_page().first);
+        let mut border = shared.get();
+        if self.site == 0 || grain() > 0 {
+            return border.is_drawn().then(|| Selection::of(needed));
+        }
+        let part = border.note(slot.number(), needed.first - start..needed.end() - start, is_walking);
+        shared.set(border);
+        let part = part.map(|part| Run { first: start + part.start, count: part.end - part.start, ..needed })?;
+        self.walk().end = part.end();
+        Some(Selection::of(part))
+    }
+
     /// What to ask for, given that `slot` needs `needed` and others hold some of the page.
     ///
     /// Most pages have one user at a time, so they go whole. One that bounces goes in ever smaller blocks, and in
@@ -100,6 +114,9 @@ impl Habits {
         history.fineness.store(fineness, Relaxed);
         history.streak.store(streak, Relaxed);
 
+        if let Some(part) = self.own_side(needed, slot, is_walking) {
+            return part;
+        }
         let block = BLOCKS[fineness as usize].max(1 << grain());
         let first = if is_walking && fineness > 0 { needed.first } else { needed.first / block * block };
         let end = if is_walking { needed.whole_page().end() } else { needed.end().next_multiple_of(block) };

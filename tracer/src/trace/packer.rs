@@ -50,7 +50,7 @@ impl Packer {
     /// Adds a piece of a log. Returns how many edges it has, if it was given a model to pack them with.
     pub fn add_log(&mut self, piece: LogPiece, model: Option<&mut Model>, effort: Effort) -> io::Result<u64> {
         let LogPiece { thread, horizon, edges, edge_bytes, mut bytes } = piece;
-        let (packed, found) = model.map_or((None, 0), |model| edges::pack(&mut bytes, model));
+        let (packed, found) = model.map_or((None, 0), |model| edges::pack(&mut bytes, edges, model));
         self.add_with_data(&Record::Log { thread, horizon, edges, edge_bytes, packed }, &bytes, effort).map(|()| found)
     }
 

@@ -19,10 +19,10 @@ pub const FEWEST: u64 = 4;
 /// what a reader has to go through who starts in the middle.
 pub const CHAIN_PIECES: u32 = 64;
 const CHAIN_EDGES: u64 = 8192;
-/// Mixing contexts saves a tenth and takes three times as long. It is used for so many edges of a chain, and beyond
+/// Mixing contexts saves a tenth and takes a microsecond an edge. It is used for so many edges of a thread, and beyond
 /// that for pieces whose edges are on average this many instructions apart.
-const MIXED_EDGES: u64 = 256;
-const SPARSE: u64 = 8192;
+const MIXED_EDGES: u64 = 4096;
+const SPARSE: u64 = 1 << 18;
 
 const GOES_ON: u8 = 1;
 const IS_MIXED: u8 = 2;
@@ -85,7 +85,9 @@ fn find(piece: &[u8]) -> Vec<(Edge, std::ops::Range<usize>)> {
 }
 
 /// Moves the edges out of `piece` if there are enough. Also returns how many it has, or had.
-pub fn pack(piece: &mut Vec<u8>, model: &mut Model) -> (Option<PackedEdges>, u64) {
+///
+/// `so_far` is about how many its thread has had by the end of the piece.
+pub fn pack(piece: &mut Vec<u8>, so_far: u64, model: &mut Model) -> (Option<PackedEdges>, u64) {
     let edges = find(piece);
     let (count, raw_size) = (edges.len() as u64, edges.iter().map(|(_, place)| place.len()).sum::<usize>());
     if count < FEWEST {
@@ -93,7 +95,7 @@ pub fn pack(piece: &mut Vec<u8>, model: &mut Model) -> (Option<PackedEdges>, u64
     }
     let (goes_on, mut coder) = (model.pieces > 0, coder::Writer::new());
     let distance = edges.iter().fold(0_u64, |sum, (edge, _)| sum.saturating_add(edge.gap));
-    let is_mixed = model.edges + count <= MIXED_EDGES || distance / count >= SPARSE;
+    let is_mixed = so_far.max(count) <= MIXED_EDGES || distance / count >= SPARSE;
     edges.iter().for_each(|&(edge, _)| _ = model.edge(edge, is_mixed, &mut coder));
     model.pieces += 1;
     let (mut kept, mut next) = (0, 0);

@@ -147,9 +147,12 @@ impl<C: Coder, const N: usize> Path<'_, C, N> {
     #[inline(always)]
     pub fn bit(&mut self, bit: bool) -> bool {
         let Forest { nodes, habits, mixers } = self.forest;
-        let opinions: [_; N] = std::array::from_fn(|view| self.walks[view].opinion(nodes, &mut habits[view]));
-        let views = (0..N).fold(0, |set, view| set | usize::from(opinions[view].is_some()) << view);
-        let opinions = opinions.map(|opinion| opinion.unwrap_or((EVEN, true)));
+        let (mut opinions, mut views) = ([(EVEN, true); N], 0);
+        for view in 0..N {
+            if let Some(opinion) = self.walks[view].opinion(nodes, &mut habits[view]) {
+                (opinions[view], views) = (opinion, views | 1 << view);
+            }
+        }
         let bit = if N == 1 || views == 0 {
             let (chance, way) = opinions[0];
             self.coder.bit(chance, bit == way) == way

@@ -36,25 +36,25 @@ fn the_code_is_pinned() {
 
 #[test]
 fn only_sparse_edges_stay_mixed_and_a_chain_may_have_both() {
-    let dense = |count| log((1..=count).map(|round| (9, 2, round * 3)));
+    let apart = |gap| log((1..=100).map(|round| (gap, 2, round * 3)));
     let (mut writing, mut reading) = (Model::default(), Model::default());
-    for (piece, is_mixed) in [(dense(100), true), (dense(300), false), (steady(300), true), (dense(20), false)] {
+    for (piece, so_far, is_mixed) in [(apart(9), 100, true), (apart(9), 5000, false), (apart(SPARSE), 5100, true)] {
         let mut rest = piece.clone();
-        let packed = pack(&mut rest, &mut writing).0.unwrap();
+        let packed = pack(&mut rest, so_far, &mut writing).0.unwrap();
         assert_eq!((packed.is_mixed, packed.unpack(&rest, &mut reading).unwrap()), (is_mixed, piece));
     }
 }
 
 #[test]
 fn a_steady_pattern_takes_under_two_bytes_an_edge() {
-    let packed = pack(&mut steady(5000), &mut Model::default()).0.unwrap();
+    let packed = pack(&mut steady(5000), 0, &mut Model::default()).0.unwrap();
     assert!(packed.code.len() < 2 * packed.count as usize, "{} bytes", packed.code.len());
 }
 
 #[test]
 fn a_piece_that_goes_on_is_smaller_and_needs_its_model() {
     let (mut model, mut pieces) = (Model::default(), [steady(100), steady(100)]);
-    let [first, second] = pieces.each_mut().map(|piece| pack(piece, &mut model).0.unwrap());
+    let [first, second] = pieces.each_mut().map(|piece| pack(piece, 0, &mut model).0.unwrap());
     assert!(second.goes_on && second.code.len() < first.code.len());
     let mut model = Model::default();
     assert!(second.unpack(&pieces[1], &mut model).is_err());
@@ -65,7 +65,7 @@ fn a_piece_that_goes_on_is_smaller_and_needs_its_model() {
 #[test]
 fn what_was_dropped_stays_out() {
     let mut rest = steady(100);
-    let packed = PackedEdges { dropped: 33, ..pack(&mut rest, &mut Model::default()).0.unwrap() };
+    let packed = PackedEdges { dropped: 33, ..pack(&mut rest, 0, &mut Model::default()).0.unwrap() };
     assert_eq!(packed.unpack(&rest, &mut Model::default()).unwrap(), steady(100)[33..]);
 }
 
@@ -79,7 +79,7 @@ proptest! {
     ) {
         let piece = [steady(500), log(steps), tail].concat();
         let mut rest = piece.clone();
-        let packed = pack(&mut rest, &mut Model::default()).0.unwrap();
+        let packed = pack(&mut rest, 0, &mut Model::default()).0.unwrap();
         prop_assert_eq!(packed.unpack(&rest, &mut Model::default()).unwrap(), piece);
     }
 
