@@ -70,7 +70,10 @@ pub fn plan(
             let check = Check { at: index, range: *operand, precision: Precision::Exact, invariant: false, address };
             if options.style == Style::Exact {
                 checks.push(check);
-            } else if !checks.iter_mut().rev().any(|earlier| earlier.serve(&check, block, options.merge_checks)) {
+                continue;
+            }
+            let check = Check { range: values[index].simplify(*operand), ..check };
+            if !checks.iter_mut().rev().any(|earlier| earlier.serve(&check, block, options.merge_checks)) {
                 let clobbers_nothing = |&at: &usize| !steps[at].flags_live;
                 // Failing that, it goes where the flags are saved anyway.
                 let is_guarded = |&at: &usize| at == 0 || checks.iter().any(|earlier| earlier.at == at);

@@ -10,7 +10,7 @@ use crate::context::Gpr;
 use crate::operand::gpr;
 use crate::step::Step;
 
-/// An unknown number, named by where it came from, plus a constant.
+/// An unknown number, named by where it came from, plus a constant. Symbol zero stands for zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct Value {
     symbol: u16,
@@ -42,8 +42,19 @@ impl Values {
         let value = |register: Option<Gpr>| register.map_or(Value::default(), |register| self.0[register.index()]);
         let (base, index) = (value(operand.base), value(operand.index));
         Address {
-            symbols: (base.symbol, index.symbol, operand.scale, operand.through_fs),
+            symbols: (base.symbol, index.symbol, if index.symbol == 0 { 0 } else { operand.scale }, operand.through_fs),
             offset: (operand.displacement as i32).wrapping_add(base.offset).wrapping_add(index.offset << operand.scale),
+        }
+    }
+
+    /// `operand` without its index register if that is a constant, as in a short loop that has been written out.
+    pub fn simplify(&self, operand: Operand) -> Operand {
+        match operand.index.map(|index| self.0[index.index()]) {
+            Some(Value { symbol: 0, offset }) if operand.base.is_some() => {
+                let displacement = operand.displacement.wrapping_add_signed((offset << operand.scale).into());
+                Operand { displacement, index: None, scale: 0, ..operand }
+            }
+            _ => operand,
         }
     }
 
@@ -70,6 +81,12 @@ impl Values {
                 set(Gpr::RSP, Gpr::RSP, instruction.stack_pointer_increment());
             }
             (Mnemonic::Leave, _) if instruction.code() == iced_x86::Code::Leaveq => set(Gpr::RSP, Gpr::RBP, 8),
+            (Mnemonic::Xor, Some(into)) if instruction.op0_register() == instruction.op1_register() => {
+                after[into.index()] = Value::default();
+            }
+            (Mnemonic::Mov, Some(into)) if let Some(offset) = immediate() => {
+                after[into.index()] = Value { symbol: 0, offset };
+            }
             (Mnemonic::Inc, Some(into)) => set(into, into, 1),
             (Mnemonic::Dec, Some(into)) => set(into, into, -1),
             (Mnemonic::Add, Some(into)) if let Some(by) = immediate() => set(into, into, by),

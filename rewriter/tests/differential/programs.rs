@@ -261,7 +261,7 @@ impl<'a> Builder<'a> {
             (self.pick(&{ self.pointers }), self.pick(&{ self.pointers }), self.random.i32(-4..5) * 8);
         let (index, other_index) = (self.pick(&{ self.indices }), self.pick(&{ self.indices }));
         let either = self.pick(&[into, index]);
-        match self.random.u8(..8) {
+        match self.random.u8(..11) {
             0 => emit!(self, Code::Add_rm64_imm8, either, by),
             1 => emit!(self, Code::Sub_rm64_imm32, either, by),
             2 => emit!(self, Code::Inc_rm64, either),
@@ -269,6 +269,9 @@ impl<'a> Builder<'a> {
             4 => emit!(self, Code::Mov_r64_rm64, into, from),
             5 => emit!(self, Code::Movsxd_r64_rm32, index, other_index.full_register32()),
             6 => emit!(self, Code::Xchg_rm64_r64, into, from),
+            7 => emit!(self, Code::Xor_rm32_r32, index.full_register32(), index.full_register32()),
+            8 => emit!(self, Code::Mov_r32_imm32, index.full_register32(), by.abs()),
+            9 => emit!(self, Code::Mov_rm64_imm32, index, by),
             _ => emit!(self, Code::Lea_r64_m, into, MemoryOperand::with_base_displ(from, by.into())),
         };
     }

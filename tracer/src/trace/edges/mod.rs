@@ -21,8 +21,8 @@ pub const CHAIN_PIECES: u32 = 64;
 const CHAIN_EDGES: u64 = 8192;
 /// Mixing contexts saves a tenth and takes a microsecond an edge. It is used for so many edges of a thread, and beyond
 /// that for pieces whose edges are on average this many instructions apart.
-const MIXED_EDGES: u64 = 4096;
-const SPARSE: u64 = 1 << 18;
+const MIXED_EDGES: u64 = 1024;
+const SPARSE: u64 = 1 << 20;
 
 const GOES_ON: u8 = 1;
 const IS_MIXED: u8 = 2;
