@@ -7,7 +7,7 @@ use iced_x86::{FlowControl, Instruction};
 
 use crate::Program;
 use crate::context::{Gpr, POSITION, SCRATCH};
-use crate::step::{self, Action, STATUS_FLAGS, Step, flags_killed};
+use crate::step::{self, Action, STATUS_FLAGS, Step, flags_killed, flags_read};
 
 /// How many instructions beyond the fragment are read to learn whether flags are dead there.
 const LOOKAHEAD: u32 = 24;
@@ -37,7 +37,7 @@ pub fn analyse(program: &mut impl Program, steps: &mut [Step]) {
             }
             _ => live_after.unwrap_or_else(|| beyond(step.onward)),
         };
-        let live = (after & !killed | step.instruction.rflags_read()) & STATUS_FLAGS;
+        let live = (after & !killed | flags_read(&step.instruction)) & STATUS_FLAGS;
         live_after = Some(live);
         step.flags_live = live != 0 || step.volatile || matches!(step.action, Action::Trap(_));
 
@@ -54,7 +54,7 @@ fn live_at(program: &mut impl Program, mut pc: u64, mut undecided: u32, budget: 
     while undecided != 0 && *budget > 0 {
         *budget -= 1;
         let Some(instruction) = stable_instruction(program, pc) else { break };
-        live |= undecided & instruction.rflags_read();
+        live |= undecided & flags_read(&instruction);
         undecided &= !(live | flags_killed(&instruction));
         pc = match instruction.flow_control() {
             FlowControl::Next => instruction.next_ip(),

@@ -151,6 +151,12 @@ pub fn decode(fetched: &Fetched, pc: u64) -> Result<Instruction, DecoderError> {
     if instruction.is_invalid() { Err(decoder.last_error()) } else { Ok(instruction) }
 }
 
+pub fn flags_read(instruction: &Instruction) -> u32 {
+    // A count that comes full circle changes no bit, yet some processors derive the overflow flag from the carry.
+    let rotates_carry = matches!(instruction.mnemonic(), Mnemonic::Rcl | Mnemonic::Rcr);
+    instruction.rflags_read() | if rotates_carry { iced_x86::RflagsBits::CF } else { 0 }
+}
+
 /// The status flags whose earlier values make no difference after `instruction`.
 pub fn flags_killed(instruction: &Instruction) -> u32 {
     use Mnemonic::{And, Andn, Or, Rcl, Rcr, Rol, Ror, Sal, Sar, Shl, Shld, Shr, Shrd, Test, Xor};
