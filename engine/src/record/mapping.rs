@@ -46,6 +46,10 @@ fn page_span(start: u64, length: u64) -> Option<Span> {
     start.checked_add(length).filter(|_| start.is_multiple_of(PAGE)).map(|_| Span::new(start, length))
 }
 
+fn is_read_only(descriptor: u64) -> bool {
+    call(linux::__NR_fcntl, [descriptor, linux::F_GETFL.into()]) as u32 & linux::O_ACCMODE == linux::O_RDONLY
+}
+
 fn parts(span: Span) -> Vec<Mapping> {
     MAPPINGS.lock().within(span).collect()
 }
@@ -132,6 +136,8 @@ impl Recorder {
         let backing = match flags & linux::MAP_TYPE {
             linux::MAP_PRIVATE if flags & linux::MAP_ANONYMOUS != 0 => Some(Backing::Zeros),
             linux::MAP_PRIVATE => self.file_backing(descriptor, offset),
+            // Mirroring would slow down the whole process, and libc shares its table of character sets in most locales.
+            _ if flags & linux::MAP_ANONYMOUS == 0 && is_read_only(descriptor) => self.embed(descriptor, offset, true),
             _ => None,
         };
         // A mapping that grew by itself would have addresses that no entry names.
@@ -162,13 +168,12 @@ impl Recorder {
         {
             return Some(Backing::Zeros);
         }
-        match self.order.log.line.request(Request::Embed { descriptor: descriptor as i32 }) {
-            Request::REFUSED => {
-                let mode = call(linux::__NR_fcntl, [descriptor, linux::F_GETFL.into()]) as u32 & linux::O_ACCMODE;
-                (mode == linux::O_RDONLY).then_some(Backing::Snapshot)
-            }
-            file => Some(Backing::File(Some(FileOffset { file: FileId(file as u32), offset }))),
-        }
+        self.embed(descriptor, offset, false).or_else(|| is_read_only(descriptor).then_some(Backing::Snapshot))
+    }
+
+    fn embed(&mut self, descriptor: u64, offset: u64, is_shared: bool) -> Option<Backing> {
+        let file = self.order.log.line.request(Request::Embed { descriptor: descriptor as i32, is_shared });
+        (file != Request::REFUSED).then_some(Backing::File(Some(FileOffset { file: FileId(file as u32), offset })))
     }
 
     /// Makes a private mapping of a file independent of that file, and logs its content.
@@ -258,7 +263,8 @@ impl Recorder {
         if to.start != from.start {
             self.forget(to);
         }
-        if !shared.is_empty() {
+        // Only a shared mapping can be duplicated, and that of an embedded file has no mirror.
+        if !shared.is_empty() || from.length == 0 {
             self.mirror(to, first.protection);
             return start;
         }

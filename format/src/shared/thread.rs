@@ -148,7 +148,7 @@ impl core::fmt::Write for Text {
 #[expect(clippy::large_enum_variant, reason = "a box would be in another process")]
 pub enum Request {
     /// Store the file behind this descriptor. Replies with its `FileId`, or `REFUSED` if its content might change.
-    Embed { descriptor: i32 },
+    Embed { descriptor: i32, is_shared: bool },
     /// Attach to the thread, which is about to fork or exec. Replies 0 or `REFUSED`.
     Attach,
     /// Replies at the end of the tracer's current round, which began with releasing every process that had ended.

@@ -342,7 +342,7 @@ impl<'a> Recording<'a> {
         };
         for (record, identity, request) in self.logs.threads().filter_map(asked).collect::<Vec<_>>() {
             let reply = match request {
-                Request::Embed { descriptor } => self.embed(identity, descriptor),
+                Request::Embed { descriptor, is_shared } => self.embed(identity, descriptor, is_shared),
                 Request::Attach => tracee::seize(identity.tid).ok().map(|()| 0),
                 Request::FinishRound => Some(0),
                 Request::Notice(text) => {
@@ -360,13 +360,14 @@ impl<'a> Recording<'a> {
     }
 
     /// Stores a file that is being mapped, if it is of a kind that nobody changes in place: code, or the system's data.
-    fn embed(&mut self, thread: Identity, descriptor: i32) -> Option<u64> {
+    /// Whoever shares a mapping of other code may mean to see it change.
+    fn embed(&mut self, thread: Identity, descriptor: i32, is_shared: bool) -> Option<u64> {
         let link = format!("/proc/{}/task/{}/fd/{descriptor}", thread.pid, thread.tid);
         // Opening anything else could block, or have an effect.
         fs::metadata(&link).ok().filter(fs::Metadata::is_file)?;
         let (file, path) = (File::open(&link).ok()?, fs::read_link(&link).ok()?);
         let mut magic = [0; 4];
-        let is_code = file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"\x7fELF";
+        let is_code = !is_shared && file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"\x7fELF";
         let is_systems =
             ["/usr/lib", "/usr/lib64", "/usr/share", "/etc/ld.so.cache"].iter().any(|place| path.starts_with(place));
         (is_code || is_systems).then(|| self.writer.embed(file, &path).ok()).flatten().map(|id| id.0.into())

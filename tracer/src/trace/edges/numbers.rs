@@ -160,8 +160,8 @@ impl<C: Coder, const N: usize> Path<'_, C, N> {
             let chances = opinions.map(|(chance, way)| if way { chance } else { chance.wrapping_neg() });
             mixers[usize::from(self.is_in_digits)][views].code(chances, |chance| self.coder.bit(chance, bit))
         };
-        for view in 0..N {
-            self.walks[view].step(bit, nodes, &mut habits[view]);
+        for (view, habits) in habits[..N].iter_mut().enumerate() {
+            self.walks[view].step(bit, nodes, habits);
         }
         bit
     }
