@@ -1,9 +1,12 @@
 //! Recording: runs the program for real, and logs everything that reaches it from outside.
 
+mod burst;
 mod chaos;
 mod checkpoint;
+mod clocks;
 mod copy;
 mod descriptors;
+mod duties;
 mod environment;
 mod exit;
 mod futex;
@@ -23,8 +26,8 @@ mod yielding;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use ditto_format::log::{Entry, Span};
 use ditto_format::shared::activity;
@@ -101,7 +104,7 @@ struct Recorder {
     signals: signal::ThreadSignals,
     exit_duties: robust::ExitDuties,
     call_state: checkpoint::CallState,
-    burst: syscall::Burst,
+    burst: burst::Burst,
     /// Whether the tracer is attached to this thread.
     traced: bool,
     chaos: Option<alloc::boxed::Box<chaos::Chaos>>,
@@ -133,7 +136,7 @@ impl Recorder {
             signals,
             exit_duties,
             call_state: checkpoint::CallState::default(),
-            burst: syscall::Burst::default(),
+            burst: burst::Burst::default(),
             traced: false,
             chaos: None,
             entry: None,
@@ -247,83 +250,6 @@ impl Recorder {
             self.core().stop_at(end);
         }
         true
-    }
-
-    /// Lets translated code run to the end of the period, and says whether nothing has to be done first.
-    #[inline(always)]
-    fn run_on(&self) -> bool {
-        self.core().stop_at(self.yielding.period_end(self.next_period, &self.order.log));
-        // Whoever poked before that store has left word of why.
-        compiler_fence(SeqCst);
-        !self.inbox.needs_attention() && !self.order.is_wanted()
-    }
-
-    /// All that `attend` comes to outside a hunt, unless something is due.
-    #[inline(always)]
-    fn ends_visit(&mut self) -> bool {
-        let is_quiet = self.machine.position + VISIT < self.next_period && self.run_on();
-        self.next_period -= if is_quiet { VISIT } else { 0 };
-        is_quiet
-    }
-
-    #[inline(never)]
-    fn attend_to_all(&mut self) {
-        self.next_period = self.next_period.saturating_sub(VISIT);
-        if self.entry.take_if(|entry| *entry == self.machine.registers.pc).is_some() {
-            self.serve();
-        }
-        self.chaos_between();
-        // A signal that the thread has just sent itself must arrive before the next instruction.
-        if self.order.is_wanted()
-            && !self.inbox.needs_attention()
-            && let Some(stop) = self.yielding.put_off_answer(&self.order.log, &mut self.random)
-        {
-            return self.core().stop_at(stop);
-        }
-        loop {
-            self.order.answer();
-            if self.machine.position >= self.next_period {
-                self.periodic();
-            }
-            if self.inbox.needs_attention() {
-                self.deliver_signals();
-            }
-            if self.run_on() {
-                return;
-            }
-        }
-    }
-
-    #[cold]
-    fn periodic(&mut self) {
-        self.next_period = self.machine.position + PERIOD + self.random.below(yielding::JITTER);
-        self.yielding.round_periods(self.chaos.is_none() && self.is_checked());
-        self.order.log.now();
-        self.order.note_cpu();
-        self.halt_if_ending();
-        self.order.core().restore_patience();
-        self.order.core().restore_page_patience();
-        if self.chaos.is_some() {
-            self.chaos_periodically();
-        } else {
-            if self.order.review_truce() {
-                self.occupy_core();
-            }
-            // Threads that end within their first slice would otherwise always run in the order of their birth.
-            let is_early = self.machine.position < PERIOD && self.random.one_in(4);
-            self.give_way(if is_early { Courtesy::Always } else { Courtesy::AfterSlice });
-        }
-        self.rest_if_wanted();
-        if CHECKED.load(Relaxed) && !needs_checks() || relaxed::logs_needlessly() {
-            // Stopping the world makes this thread follow those that have ended.
-            self.alone(|_| {
-                relaxed::review_logging();
-                if !needs_checks() {
-                    CHECKED.store(false, Release);
-                    cache::expire_resumes();
-                }
-            });
-        }
     }
 }
 

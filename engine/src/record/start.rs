@@ -13,7 +13,7 @@ use linux_raw_sys::general as linux;
 
 use super::chaos::{self, Chaos};
 use super::descriptors::Streams;
-use super::{Group, Recorder, mapping, signal, syscall};
+use super::{Group, Recorder, clocks, mapping, signal};
 use crate::host::inbox::Inbox;
 use crate::host::lock::Mutex;
 use crate::host::tracer::Line;
@@ -42,7 +42,7 @@ pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
     }
     mapping::note_break();
     super::relaxed::prepare_program();
-    syscall::use_clocks(boot.clocks);
+    clocks::use_functions(boot.clocks);
 
     let group = Group {
         actions: Mutex::new(signal::adopt_actions()),

@@ -1,7 +1,7 @@
 //! Carries out the program's system calls, as their rows in the table say.
 //!
-//! Contract for `unsafe`: a call reaches the kernel only with arguments that `Staging` has prepared, or a
-//! `Shortcut`, so it writes nothing but scratch.
+//! Contract for `unsafe`: a call reaches the kernel only with arguments that `Staging` or a `Shortcut` has
+//! prepared, so it writes nothing but scratch.
 
 #![allow(unsafe_code)]
 
@@ -16,7 +16,7 @@ use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EFAULT, EINTR, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::{general as linux, prctl};
 
-use super::{Recorder, mirror};
+use super::{Recorder, clocks, mirror};
 use crate::host::signals::{self, Interrupted};
 use crate::host::sys::{self, error};
 use crate::host::tracer::settings;
@@ -27,34 +27,6 @@ use crate::run::Driver;
 use crate::syscalls::{self, Handler, Role, Room, Row};
 
 pub type Outcome = Result<i64, Interrupted>;
-
-/// In the order of `Boot::clocks`.
-const CLOCK_CALLS: [u32; 5] = [
-    linux::__NR_clock_gettime,
-    linux::__NR_clock_getres,
-    linux::__NR_gettimeofday,
-    linux::__NR_time,
-    linux::__NR_getcpu,
-];
-static CLOCKS: [AtomicU64; 5] = [const { AtomicU64::new(0) }; 5];
-
-/// The program is not told of the vDSO, so it makes system calls. The engine answers them from the vDSO.
-pub fn use_clocks(functions: [u64; 5]) {
-    CLOCKS.iter().zip(functions).for_each(|(clock, function)| clock.store(function, Relaxed));
-}
-
-fn read_clock(number: u32, arguments: [u64; 6]) -> i64 {
-    let function = CLOCK_CALLS.iter().position(|&call| call == number).map_or(0, |index| CLOCKS[index].load(Relaxed));
-    // SAFETY: the address is that of the vDSO's function for this call, and the arguments are staged.
-    unsafe {
-        if function == 0 {
-            return sys::call(number, arguments);
-        }
-        let function: extern "C" fn(u64, u64, u64) -> i64 = core::mem::transmute(function);
-        let result = function(arguments[0], arguments[1], arguments[2]);
-        if number == linux::__NR_time { result } else { (result as i32).into() }
-    }
-}
 
 #[cold]
 fn new_room() -> Box<Room> {
@@ -67,33 +39,6 @@ fn asks_for_children(number: u32, [_, _, third, fourth, ..]: [u64; 6]) -> bool {
         linux::__NR_wait4 => third as u32 & linux::WNOHANG != 0,
         linux::__NR_waitid => fourth as u32 & linux::WNOHANG != 0,
         _ => false,
-    }
-}
-
-/// System calls that follow each other closely. Hashes do not compress, and would be most of a long burst's trace.
-#[derive(Default)]
-pub struct Burst {
-    /// The calls so far, wrapping round from `HASHED + STRIDE` to `HASHED`.
-    calls: u64,
-    last_position: u64,
-}
-
-impl Burst {
-    /// In instructions: calls that are further apart start a new burst.
-    const GAP: u64 = 1024;
-    /// So many calls of a burst all have a hash, and of the later ones one in `STRIDE`. That is a prime, so that every
-    /// call of a loop has its turn.
-    const HASHED: u64 = 1024;
-    const STRIDE: u64 = 17;
-
-    #[inline]
-    fn skips_hash(&mut self, position: u64) -> bool {
-        let is_close = position.wrapping_sub(core::mem::replace(&mut self.last_position, position)) < Self::GAP;
-        self.calls = if is_close { self.calls + 1 } else { 0 };
-        if self.calls == Self::HASHED + Self::STRIDE {
-            self.calls = Self::HASHED;
-        }
-        self.calls > Self::HASHED
     }
 }
 
@@ -115,7 +60,7 @@ impl Recorder {
         [Gpr::RDI, Gpr::RSI, Gpr::RDX, Gpr::R10, Gpr::R8, Gpr::R9].map(|register| self.machine.get(register))
     }
 
-    /// Does what `make_any_call` would, in half the instructions, or else nothing at all.
+    /// Does what `make_any_call` would, in fewer instructions, or else nothing at all.
     ///
     /// It is part of the run loop, since the processor mispredicts the first returns after a visit to the kernel.
     #[inline(always)]
@@ -134,7 +79,7 @@ impl Recorder {
         };
         self.begin_call(shortcut.role);
         let outcome = match row.handler {
-            Handler::Clock => Ok(read_clock(number, arguments)),
+            Handler::Clock => Ok(clocks::read(number, arguments)),
             _ => self.call_as(row, number, arguments),
         };
         if let Some(result) = self.result_of(outcome) {
@@ -208,7 +153,7 @@ impl Recorder {
                 }
                 self.pass_on(row, number, arguments)
             }
-            Handler::Clock => self.staged(row, arguments, |_, staged| Ok(read_clock(number, staged))),
+            Handler::Clock => self.staged(row, arguments, |_, staged| Ok(clocks::read(number, staged))),
             Handler::Write => self.write_call(row, number, arguments),
             Handler::Transfer => self.transfer_call(row, number, arguments),
             Handler::Descriptor => self.descriptor_call(row, number, arguments),
@@ -345,19 +290,5 @@ impl Recorder {
             prctl::PR_GET_TID_ADDRESS | prctl::PR_GET_AUXV => Ok(error(EINVAL)),
             _ => self.pass_on(row, linux::__NR_prctl, arguments),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::Burst;
-
-    #[test]
-    fn only_a_long_burst_goes_without_some_hashes() {
-        let mut burst = Burst::default();
-        let mut hashed = |positions: core::ops::Range<u64>, gap| {
-            positions.filter(|position| !burst.skips_hash(position * gap)).count()
-        };
-        assert_eq!((hashed(100..1124, 50), hashed(1124..2824, 50), hashed(3000..5000, 5000)), (1024, 100, 2000));
     }
 }

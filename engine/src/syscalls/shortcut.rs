@@ -91,10 +91,13 @@ impl Shortcut {
                     shortcut.flags = Some(flags);
                     Some((pointer, length))
                 }
-                Buffer::Out(pointer, _) | Buffer::InOut(pointer, _) | Buffer::AddressOut(pointer)
-                    if shortcut.unwanted.is_none() =>
-                {
+                Buffer::Out(pointer, _) | Buffer::InOut(pointer, _) if shortcut.unwanted.is_none() => {
                     shortcut.unwanted = Some(pointer);
+                    None
+                }
+                // The length can be written without the address, but not the other way round.
+                Buffer::AddressOut(pointer) if shortcut.unwanted.is_none() => {
+                    shortcut.unwanted = Some(pointer + 1);
                     None
                 }
                 _ => return None,

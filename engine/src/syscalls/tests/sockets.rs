@@ -156,3 +156,14 @@ fn interfaces() {
         m.close(&[socket]);
     });
 }
+
+#[test]
+fn the_length_of_an_address_can_be_had_without_the_address() {
+    compare(|m| {
+        let ((socket, _), length) = (bound(m, SOCK_DGRAM), m.ints(&[0]));
+        call!(m, SYS_getsockname, socket, 0, length);
+        assert_eq!(m.int(length), 16);
+        attempt!(m, SYS_getsockname, socket, m.room(16), 0);
+        m.close(&[socket]);
+    });
+}
