@@ -60,6 +60,7 @@ impl Case {
         has_tool(self.directives.build.compiler())
             && self.directives.needs.iter().all(|feature| has_cpu_feature(feature))
             && (!matches!(mode, Mode::Recorded(options) if self.is_relaxed(options)) || has_tool("z3"))
+            && !(matches!(mode, Mode::Checkpointed { .. }) && self.is_relaxed(&[]))
             && !(self.directives.only_recorded && matches!(mode, Mode::Native))
     }
 
