@@ -21,6 +21,7 @@ use crate::cache;
 use crate::host::guest;
 use crate::host::sys::{self, error, failed};
 use crate::mappings::{Backing, EXECUTE, MAPPINGS, Mapping, Mappings, READ, WRITE, host_protection};
+use crate::syscalls::is_read_only;
 
 const RIGHTS: u64 = (READ | WRITE | EXECUTE) as u64;
 const IPC_STAT: u64 = 2;
@@ -44,10 +45,6 @@ pub fn note_break() {
 fn page_span(start: u64, length: u64) -> Option<Span> {
     let length = length.checked_next_multiple_of(PAGE)?;
     start.checked_add(length).filter(|_| start.is_multiple_of(PAGE)).map(|_| Span::new(start, length))
-}
-
-fn is_read_only(descriptor: u64) -> bool {
-    call(linux::__NR_fcntl, [descriptor, linux::F_GETFL.into()]) as u32 & linux::O_ACCMODE == linux::O_RDONLY
 }
 
 fn parts(span: Span) -> Vec<Mapping> {

@@ -18,6 +18,7 @@ mod tests;
 use buffer::Buffer;
 pub use messages::written_ranges;
 pub use messaging::{Opened, Role};
+pub use query::is_read_only;
 pub use rows::{lookup, name};
 pub use shortcut::{Room, Shortcut};
 pub use staging::Staging;

@@ -10,7 +10,7 @@ use linux_raw_sys::general::{__NR_fcntl, __NR_semctl, F_GETFL, O_ACCMODE, O_RDON
 
 use super::commands::ipc::{IPC_STAT, SemaphoreStatus};
 
-pub(super) fn is_read_only(descriptor: u64) -> bool {
+pub fn is_read_only(descriptor: u64) -> bool {
     // SAFETY: `F_GETFL` touches no memory.
     let flags = unsafe { call(__NR_fcntl, [descriptor, F_GETFL.into(), 0, 0]) };
     flags >= 0 && flags as u32 & O_ACCMODE == O_RDONLY

@@ -26,13 +26,14 @@ pub struct Shortcut {
     flags: Option<u8>,
     /// The pointer to a second output, which the call must not want.
     unwanted: Option<u8>,
+    /// A pointer that must not be NULL.
+    required: Option<u8>,
 }
 
 #[derive(Clone, Copy)]
 struct Output {
     pointer: u8,
     length: Length,
-    is_required: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -71,45 +72,36 @@ impl Shortcut {
         {
             return None;
         }
-        let mut shortcut = Self { role, output: None, flags: None, unwanted: None };
-        let (mut buffers, mut required) = (row.buffers, None);
+        let mut shortcut = Self { role, output: None, flags: None, unwanted: None, required: None };
+        let mut buffers = row.buffers;
         while let [buffer, later @ ..] = buffers {
-            let is_first = shortcut.output.is_none();
-            let written = match *buffer {
-                Buffer::Text(_) | Buffer::In(..) | Buffer::VectorIn(_) | Buffer::MessageIn(_) => None,
-                Buffer::Required(pointer) if required.is_none() && is_first => {
-                    required = Some(pointer);
-                    None
+            let Self { output, flags, unwanted, required, .. } = &mut shortcut;
+            match *buffer {
+                Buffer::Text(_) | Buffer::In(..) | Buffer::VectorIn(_) | Buffer::MessageIn(_) => {}
+                Buffer::Required(pointer) if required.is_none() => *required = Some(pointer),
+                Buffer::Out(pointer, Size::Bytes(bytes)) if output.is_none() && bytes as usize <= ROOM => {
+                    *output = Some(Output { pointer, length: Length::Fixed(bytes as u16) });
                 }
-                Buffer::Out(pointer, Size::Bytes(bytes)) if is_first && bytes as usize <= ROOM => {
-                    Some((pointer, Length::Fixed(bytes as u16)))
+                Buffer::Returned(pointer, array)
+                    if output.is_none()
+                        && let Some(length) = Length::of(array) =>
+                {
+                    *output = Some(Output { pointer, length });
                 }
-                Buffer::Returned(pointer, array) if is_first && let Some(length) = Length::of(array) => {
-                    Some((pointer, length))
+                Buffer::Received(pointer, array, with)
+                    if output.is_none()
+                        && let Some(length) = Length::of(array) =>
+                {
+                    (*output, *flags) = (Some(Output { pointer, length }), Some(with));
                 }
-                Buffer::Received(pointer, array, flags) if is_first && let Some(length) = Length::of(array) => {
-                    shortcut.flags = Some(flags);
-                    Some((pointer, length))
-                }
-                Buffer::Out(pointer, _) | Buffer::InOut(pointer, _) if shortcut.unwanted.is_none() => {
-                    shortcut.unwanted = Some(pointer);
-                    None
-                }
+                Buffer::Out(pointer, _) | Buffer::InOut(pointer, _) if unwanted.is_none() => *unwanted = Some(pointer),
                 // The length can be written without the address, but not the other way round.
-                Buffer::AddressOut(pointer) if shortcut.unwanted.is_none() => {
-                    shortcut.unwanted = Some(pointer + 1);
-                    None
-                }
+                Buffer::AddressOut(pointer) if unwanted.is_none() => *unwanted = Some(pointer + 1),
                 _ => return None,
-            };
-            if let Some((pointer, length)) = written {
-                let is_required = matches!(required, Some(required) if required == pointer);
-                required = if is_required { None } else { required };
-                shortcut.output = Some(Output { pointer, length, is_required });
             }
             buffers = later;
         }
-        if required.is_none() { Some(shortcut) } else { None }
+        Some(shortcut)
     }
 
     /// Points the call's output at `room`. `None` leaves `arguments` as they were, and the call to [`super::Staging`].
@@ -119,18 +111,19 @@ impl Shortcut {
     pub fn prepare(&self, arguments: &mut Arguments, room: &mut Room, guest: &mut impl Guest) -> Option<Expected> {
         let at = |index: u8| arguments[usize::from(index)];
         if self.unwanted.is_some_and(|pointer| at(pointer) != 0)
+            || self.required.is_some_and(|pointer| at(pointer) == 0)
             || self.flags.is_some_and(|flags| at(flags) as u32 & MSG_TRUNC != 0)
         {
             return None;
         }
-        let Some(Output { pointer, length, is_required }) = self.output else { return Some(Expected::default()) };
+        let Some(Output { pointer, length }) = self.output else { return Some(Expected::default()) };
         let address = at(pointer);
         let (length, unit) = match length {
             Length::Fixed(bytes) => (bytes.into(), 0),
             Length::Returned { count, unit } => (at(count).saturating_mul(unit.into()), unit.into()),
         };
         if address as i64 <= 0 {
-            return (address == 0 && !is_required).then(Expected::default);
+            return (address == 0).then(Expected::default);
         }
         if !(1..=ROOM as u64).contains(&length) || guest.writable(address, length) < length {
             return None;

@@ -250,21 +250,18 @@ impl Emitter<'_> {
             self.out.hot.shift_right32(register, LOCATION_SHIFT as u8);
             shadow.base = Some(register);
         }
-        let mut locations = (misalignment + u64::from(range.size)).div_ceil(LOCATION);
+        let locations = (misalignment + u64::from(range.size)).div_ceil(LOCATION);
         let longest = RUNS.iter().rposition(|&run| run <= locations).unwrap_or(0);
         // A range that is not aligned may reach into one location more, so its last run is found from its last byte.
         let has_tail = precise && range.size > 1 && !range.is_absolute();
-        let whole = locations;
-        if has_tail {
-            locations = locations + 1 - RUNS[longest];
-        }
+        let head = if has_tail { locations + 1 - RUNS[longest] } else { locations };
         let covering = |rest: u64| RUNS.iter().position(|&run| run >= rest).filter(|_| !precise);
         let bit = |run: usize| 1 << run << if range.writes { 4 } else { 0 };
         let mut tested = 0;
-        while tested < locations {
+        while tested < head {
             // A precise check's last run overlaps the one before, so as to end with the range.
-            let run = covering(locations - tested).unwrap_or(longest);
-            let start = if precise { tested.min(whole - RUNS[run]) } else { tested };
+            let run = covering(head - tested).unwrap_or(longest);
+            let start = if precise { tested.min(locations - RUNS[run]) } else { tested };
             self.out.hot.test_byte(Memory { displacement: shadow.displacement + start as i32, ..shadow }, bit(run));
             self.out.hot.jump(Some(Condition::EQUAL), miss);
             tested = start + RUNS[run];
