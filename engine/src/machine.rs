@@ -296,14 +296,14 @@ impl Core {
     #[inline]
     pub fn restore_patience(&self) {
         // SAFETY: only the thread that is attached calls this.
-        unsafe { (*self.context.get()).patience = 16 };
+        unsafe { (*self.context.get()).misses_left = 16 };
     }
 
     /// Allows this many failed tests of a page's byte, of a few nanoseconds each, before the last is reported.
     #[inline]
     pub fn restore_page_patience(&self) {
         // SAFETY: only the thread that is attached calls this.
-        unsafe { (*self.context.get()).page_patience = 512 };
+        unsafe { (*self.context.get()).page_misses_left = 512 };
     }
 }
 

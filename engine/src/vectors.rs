@@ -14,29 +14,11 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 use ditto_format::cpu;
+pub use ditto_format::xsave::*;
 use ditto_rewriter::StateFormat;
 
 use crate::machine::Machine;
 
-pub const X87: u64 = 1;
-pub const SSE: u64 = 2;
-pub const AVX: u64 = 4;
-pub const AVX512: u64 = 0xe0;
-pub const ALL: u64 = X87 | SSE | AVX | AVX512;
-
-pub const LEGACY_SIZE: usize = 512;
-pub const HEADER: Range<usize> = 512..576;
-pub const SIZE_WITHOUT_AVX512: usize = 832;
-pub const SIZE: usize = 2688;
-/// The components after the header, by their bit, at the offsets that Intel's processors use.
-pub const EXTENDED: [(usize, Range<usize>); 4] = [(2, 576..832), (5, 1088..1152), (6, 1152..1664), (7, 1664..SIZE)];
-
-const X87_CONTROL: Range<usize> = 0..24;
-const X87_POINTERS: Range<usize> = 5..24;
-const MXCSR: Range<usize> = 24..28;
-const MXCSR_AND_MASK: Range<usize> = 24..32;
-const X87_STACK: Range<usize> = 32..160;
-pub const XMM: Range<usize> = 160..416;
 const COMPACT: u64 = 1 << 63;
 
 static HOST_COMPONENTS: AtomicU64 = AtomicU64::new(0);
@@ -127,15 +109,14 @@ impl Vectors {
 
     /// The register `zmm<number>`.
     pub fn register(&self, number: usize) -> [u8; 64] {
-        let [(_, ymm), _, (_, zmm), (_, upper)] = EXTENDED;
         let piece = |area: Range<usize>, size: usize| &self.0[area][number % 16 * size..][..size];
         let mut value = [0; 64];
         if number < 16 {
             value[..16].copy_from_slice(piece(XMM, 16));
-            value[16..32].copy_from_slice(piece(ymm, 16));
-            value[32..].copy_from_slice(piece(zmm, 32));
+            value[16..32].copy_from_slice(piece(YMM_HIGH, 16));
+            value[32..].copy_from_slice(piece(ZMM_HIGH, 32));
         } else {
-            value.copy_from_slice(piece(upper, 64));
+            value.copy_from_slice(piece(ZMM_16, 64));
         }
         value
     }

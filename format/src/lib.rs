@@ -11,6 +11,8 @@ mod settings;
 pub mod shared;
 pub mod shim;
 pub mod sketch;
+pub mod syscalls;
+pub mod xsave;
 
 pub use ids::{Clock, FileId, GuestAddress, Position, ThreadId};
 pub use settings::{Cpu, Granularity, Order};

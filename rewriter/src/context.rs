@@ -52,9 +52,9 @@ pub struct Context {
     /// The address of the thread's `Calls`.
     pub calls: u64,
     /// Counts down at each failed check of fast code, and leaves with `ExitKind::Futile` at zero.
-    pub patience: u32,
+    pub misses_left: u32,
     /// The same for tests of a page's byte that fail, and `ExitKind::Divided`.
-    pub page_patience: u32,
+    pub page_misses_left: u32,
     /// The indices of a gather or scatter, when it leaves with `ExitKind::Miss`.
     pub lanes: [u8; 64],
     /// Exact code leaves with `ExitKind::Stop` at this position.

@@ -100,9 +100,9 @@ pub enum ExitKind {
     Lookup,
     /// The fragment that starts at `pc` has run often enough to be translated as `Tier::Hot`.
     Hot,
-    /// `Context::patience` ran out at a check of the exit's operands. The last operand is the fragment's start instead.
+    /// `Context::misses_left` ran out at a check of the exit's operands. The last operand is the fragment's start instead.
     Futile,
-    /// `Context::page_patience` ran out. The operand is the fragment's start.
+    /// `Context::page_misses_left` ran out. The operand is the fragment's start.
     Divided,
     /// The instruction's bytes have changed since they were translated. The operand is the fragment's start.
     Stale,

@@ -1,5 +1,6 @@
 //! The system calls by which one thread tells another something through the kernel.
 
+use ditto_format::syscalls::{futex_command, is_futex_wait};
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::general as linux;
 
@@ -48,10 +49,11 @@ impl Role {
             __NR_pipe | __NR_pipe2 | __NR_socketpair | __NR_socket | __NR_eventfd | __NR_eventfd2
             | __NR_epoll_create | __NR_epoll_create1 | __NR_dup | __NR_dup2 | __NR_dup3 => Self::Open,
             __NR_fcntl if matches!(operation as u32, F_DUPFD | F_DUPFD_CLOEXEC) => Self::Open,
-            __NR_futex => match operation as u32 & FUTEX_CMD_MASK as u32 {
+            __NR_futex if is_futex_wait(number, operation) => Self::Wait,
+            __NR_futex => match futex_command(operation) {
                 FUTEX_WAKE | FUTEX_WAKE_BITSET | FUTEX_WAKE_OP | FUTEX_REQUEUE | FUTEX_CMP_REQUEUE
                 | FUTEX_UNLOCK_PI => Self::Wake,
-                FUTEX_WAIT | FUTEX_WAIT_BITSET | FUTEX_LOCK_PI | FUTEX_LOCK_PI2 | FUTEX_TRYLOCK_PI => Self::Wait,
+                FUTEX_TRYLOCK_PI => Self::Wait,
                 _ => return None,
             },
             _ => return None,

@@ -1,4 +1,4 @@
-//! The system call table: for each call, what memory it reads and writes and whether it blocks.
+//! The system call table: for each call, what memory it reads and writes and who carries it out.
 //!
 //! Memory that the kernel only reads keeps its pointer and is announced to the [`Guest`]. Memory that it writes is
 //! replaced by scratch, so that the engine can order and log each write before the program sees it.
@@ -16,15 +16,14 @@ mod staging;
 mod tests;
 
 use buffer::Buffer;
+use ditto_format::syscalls::Arguments;
+pub use ditto_format::syscalls::name;
 pub use messages::written_ranges;
 pub use messaging::{Opened, Role};
 pub use query::is_read_only;
-pub use rows::{lookup, name};
+pub use rows::lookup;
 pub use shortcut::{Room, Shortcut};
 pub use staging::Staging;
-
-/// The six argument registers of a system call.
-type Arguments = [u64; 6];
 
 /// The most bytes that the kernel moves in one call, its `MAX_RW_COUNT`.
 const MAX_TRANSFER: u64 = 0x7fff_f000;

@@ -31,7 +31,7 @@ pub enum Happening {
         second: u64,
         result: i64,
     },
-    /// With its first two arguments. Its name follows as text, the first time that the thread makes it.
+    /// With its first two arguments.
     SystemCall {
         number: u32,
         first: u64,

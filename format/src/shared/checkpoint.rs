@@ -19,7 +19,7 @@ use crate::log::{FileOffset, History, Registers, Span};
 use crate::{FileId, Position, ThreadId};
 
 /// The size of the largest `Entry::Vectors`.
-pub const VECTORS: usize = 2688;
+pub const VECTORS: usize = crate::xsave::SIZE;
 
 /// Where a thread stands in its log.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -79,7 +79,7 @@ impl Emitter<'_> {
         let counted = self.out.cold.address();
         let mut futile = None;
         if checks.clone().next().is_some() {
-            self.out.cold.decrement32(Memory::context(offset_of!(Context, patience)));
+            self.out.cold.decrement32(Memory::context(offset_of!(Context, misses_left)));
             futile = Some(self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0));
             self.unwind(flags);
             let ranges: Vec<_> = checks.clone().map(|check| check.range).collect();
@@ -226,11 +226,11 @@ impl Emitter<'_> {
         self.out.hot.jump(Some(Condition::EQUAL), self.out.cold.address());
         let back = self.out.hot.address();
 
-        self.out.cold.decrement32(Memory::context(offset_of!(Context, page_patience)));
-        let patient = self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0);
+        self.out.cold.decrement32(Memory::context(offset_of!(Context, page_misses_left)));
+        let has_misses_left = self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0);
         self.unwind(flags);
         self.give_up(step, ExitKind::Divided, &[]);
-        self.out.cold.end_skip(patient);
+        self.out.cold.end_skip(has_misses_left);
         core::mem::swap(&mut self.out.hot, &mut self.out.cold);
         self.test_permission(step, range, false, flags, miss);
         core::mem::swap(&mut self.out.hot, &mut self.out.cold);

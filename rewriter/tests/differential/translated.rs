@@ -56,7 +56,7 @@ impl<'a> Run<'a> {
         processor.write(program.layout.data().start, &program.data);
         let context = processor.context();
         (context.thread_pointer, context.exit_routine) = (program.layout.thread_pointer(), Processor::exit_routine());
-        (context.patience, context.page_patience) = (2, 2);
+        (context.misses_left, context.page_misses_left) = (2, 2);
         Self {
             processor,
             random,
@@ -179,9 +179,11 @@ impl<'a> Run<'a> {
         match exit.kind {
             ExitKind::Link { style, .. } => return self.cache.link(self.processor, exit, style),
             ExitKind::Lookup => self.cache.add_landing(self.processor, self.registers.pc, self.random.bool()),
-            ExitKind::Futile => self.processor.context().patience = self.random.u32(2..8),
+            ExitKind::Futile => self.processor.context().misses_left = self.random.u32(2..8),
             // One fragment may test this many pages before it gets anywhere.
-            ExitKind::Divided => self.processor.context().page_patience = self.random.u32(8..=2 * MAX_STEPS as u32 + 8),
+            ExitKind::Divided => {
+                self.processor.context().page_misses_left = self.random.u32(8..=2 * MAX_STEPS as u32 + 8)
+            }
             ExitKind::Hot => self.cache.promote(exit.pc),
             ExitKind::Miss => {
                 let now = self.now();

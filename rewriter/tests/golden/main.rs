@@ -104,8 +104,8 @@ fn context_field(instruction: &Instruction) -> Option<String> {
         borrowed,
         exit_routine,
         calls,
-        patience,
-        page_patience,
+        misses_left,
+        page_misses_left,
         lanes,
         stop_at,
         slow_at

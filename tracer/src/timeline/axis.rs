@@ -7,11 +7,11 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap};
 
 use ditto_format::races::journal::Happening;
+use ditto_format::syscalls::{Waiting, waiting};
 use ditto_format::{Clock, ThreadId};
 
 use super::SiteId;
 use super::journal::{Node, Step, Strand, lane_of};
-use super::waits::{Waiting, waiting};
 
 /// The least that a system call takes, so that it can be seen.
 pub const CALL_STEPS: u64 = 100;
@@ -145,7 +145,7 @@ fn move_slack_into_waits(strands: &mut [Strand], order: &[Node]) {
     for (lane, index) in order.iter().rev().map(|&(lane, index)| (lane as usize, index as usize)) {
         let (step, later) = strands[lane].steps[index..].split_first_mut().expect("the order names steps");
         let waits = matches!(step.what, Happening::SystemCall { number, second, .. }
-            if waiting(number, second) != Waiting::Never);
+            if waiting(number, second) >= Waiting::Maybe);
         if let Some(next) = later.first().filter(|_| !waits) {
             step.time = (next.time - distance(step, next)).min(limits[lane][index]);
         }

@@ -7,11 +7,11 @@ use ditto_format::log::Stream;
 use ditto_format::races::journal::Happening;
 use ditto_format::shared::MAX_THREADS;
 use ditto_format::shim::{Call, UNWOUND};
+use ditto_format::syscalls::{self, Waiting, is_futex_wait, is_futex_wake, waiting};
 
 use super::arrows::{self, Act, Object};
 use super::axis::CALL_STEPS;
 use super::journal::{Step, Strand};
-use super::waits::{Waiting, is_futex_wait, is_futex_wake, waiting};
 use super::{Arrow, ArrowKind, Event, EventKind, Point, SiteId, Timeline};
 use crate::races::{Listener, process_of};
 use crate::report::signal_name;
@@ -26,7 +26,6 @@ pub struct Builder<'a> {
     pub timeline: Timeline,
     trace: &'a mut Trace,
     listener: &'a mut Listener,
-    call_names: &'a HashMap<u32, Vec<u8>>,
     outputs: &'a BTreeMap<u64, Vec<u8>>,
     names: HashMap<String, u32>,
     object_names: HashMap<(Object, &'static str), u32>,
@@ -71,14 +70,9 @@ fn is_join(call: Call) -> bool {
 }
 
 impl<'a> Builder<'a> {
-    pub fn new(
-        trace: &'a mut Trace,
-        listener: &'a mut Listener,
-        call_names: &'a HashMap<u32, Vec<u8>>,
-        outputs: &'a BTreeMap<u64, Vec<u8>>,
-    ) -> Self {
+    pub fn new(trace: &'a mut Trace, listener: &'a mut Listener, outputs: &'a BTreeMap<u64, Vec<u8>>) -> Self {
         let (timeline, names, object_names, thread_pointers, acts) = Default::default();
-        Self { timeline, trace, listener, call_names, outputs, names, object_names, thread_pointers, acts }
+        Self { timeline, trace, listener, outputs, names, object_names, thread_pointers, acts }
     }
 
     pub fn mark(&mut self, kind: EventKind, start: Point, name: &str) {
@@ -122,7 +116,7 @@ impl<'a> Builder<'a> {
             }
             let known = &mut self.timeline.lanes[lane];
             // It stayed in a call that never returned until its process ended.
-            if open.system.as_ref().is_some_and(|call| waiting(call.number, call.second) != Waiting::Never) {
+            if open.system.as_ref().is_some_and(|call| waiting(call.number, call.second) >= Waiting::Maybe) {
                 known.end = process_ends[&known.pid] + extra;
             }
             let end = Point { time: known.end, ..strand.last().point(lane) };
@@ -257,8 +251,8 @@ impl<'a> Builder<'a> {
             Some(entered) if is_join(entered.call) => self.name(entered.call.name()),
             Some(entered) => self.object_name((open.process, entered.object), entered.call.name()),
             None if is_futex => self.object_name(futex, "futex"),
-            None => match self.call_names.get(&number) {
-                Some(name) => self.name(&String::from_utf8_lossy(name)),
+            None => match syscalls::name(number.into()) {
+                Some(name) => self.name(name),
                 None => self.name(&format!("system call {number}")),
             },
         };
@@ -275,7 +269,7 @@ impl<'a> Builder<'a> {
             _ => {}
         }
         let has_waited = match waiting(number, second) {
-            Waiting::Never => false,
+            Waiting::Never | Waiting::Incidentally => false,
             _ if result == Some(-i64::from(libc::EAGAIN)) => false,
             Waiting::Maybe => result.is_none() || here.time - start.time > BRIEF,
             Waiting::Always => true,

@@ -1,6 +1,6 @@
 //! Collects what the threads of a replay note.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use ditto_format::races::journal::{Happening, Page};
 use ditto_format::{Clock, Position, ThreadId};
@@ -75,7 +75,6 @@ pub fn lane_of(strands: &[Strand], thread: ThreadId) -> Option<usize> {
 pub struct Journal {
     pub(super) strands: BTreeMap<ThreadId, Strand>,
     pub(super) sites: Sites,
-    pub(super) call_names: HashMap<u32, Vec<u8>>,
     /// By serial number.
     pub(super) outputs: BTreeMap<u64, Vec<u8>>,
     steps: usize,
@@ -96,20 +95,9 @@ impl Journal {
                 self.steps += 1;
                 continue;
             };
-            let text = &bytes[..length.into()];
-            match strand.steps.last().map(|step| step.what) {
-                Some(Happening::SystemCall { number, .. }) => {
-                    // Every thread names its calls, and a long name comes in two pieces.
-                    let name = self.call_names.entry(number).or_default();
-                    if !name.starts_with(text) && !name.ends_with(text) {
-                        name.extend(text);
-                    }
-                }
-                Some(Happening::Output { serial, .. }) => {
-                    self.outputs.entry(serial).or_default().extend(text);
-                    self.output_size += text.len();
-                }
-                _ => {}
+            if let Some(Happening::Output { serial, .. }) = strand.steps.last().map(|step| step.what) {
+                self.outputs.entry(serial).or_default().extend(&bytes[..length.into()]);
+                self.output_size += usize::from(length);
             }
         }
         self.keep_within(MAX_STEPS, MAX_OUTPUT);

@@ -9,7 +9,6 @@ mod events;
 mod journal;
 mod model;
 mod sites;
-mod waits;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -43,7 +42,7 @@ pub fn draw(path: &Path, races: &[Race]) -> Result<(Timeline, Option<Error>), Er
     listener.wanted = races.iter().flat_map(|race| &race.accesses).map(|side| (side.thread, side.position)).collect();
     let (mut trace, cut_short) = races::run(trace, StartAt::Number(first), &mut listener)?;
 
-    let Journal { strands, mut sites, call_names, outputs, .. } = std::mem::take(&mut listener.journal);
+    let Journal { strands, mut sites, outputs, .. } = std::mem::take(&mut listener.journal);
     let mut strands: Vec<_> = strands.into_values().filter(|strand| !strand.steps.is_empty()).collect();
     let checkpoints = checkpoints(&mut trace)?;
     let pids: Vec<_> =
@@ -55,7 +54,7 @@ pub fn draw(path: &Path, races: &[Race]) -> Result<(Timeline, Option<Error>), Er
 
     let report = Report::of(&mut trace);
     let lanes = lanes(&trace, &strands, &pids);
-    let mut builder = Builder::new(&mut trace, &mut listener, &call_names, &outputs);
+    let mut builder = Builder::new(&mut trace, &mut listener, &outputs);
     builder.timeline.lanes = lanes;
     builder.add_strands(&strands);
     for (name, thread, clock) in checkpoints {

@@ -3,7 +3,7 @@
 /// A row from the kernel's constant for its number, and its buffers.
 macro_rules! row {
     ($number:ident $(, $buffer:expr)* $(,)?) => {
-        Row::new(linux_raw_sys::general::$number, stringify!($number), &[$($buffer),*])
+        Row::new(linux_raw_sys::general::$number, &[$($buffer),*])
     };
 }
 
@@ -19,10 +19,10 @@ mod signals;
 mod sockets;
 mod system;
 mod time;
-mod unsupported;
+
+use ditto_format::syscalls::{self, NUMBERS};
 
 use super::{Buffer, Handler, Row, Shortcut};
-pub(super) use unsupported::UNSUPPORTED;
 
 /// Each topic's heading in `docs/system-calls.md`, and its rows.
 pub(super) const TOPICS: &[(&str, &[Row])] = &[
@@ -39,9 +39,6 @@ pub(super) const TOPICS: &[(&str, &[Row])] = &[
     ("Users, capabilities and keys", identity::ROWS),
     ("The system and its mounts", system::ROWS),
 ];
-
-/// One more than the highest number that has a name.
-pub(super) const NUMBERS: usize = linux_raw_sys::general::__NR_open_tree_attr as usize + 1;
 
 static BY_NUMBER: [Option<Row>; NUMBERS] = {
     let mut table = [None; NUMBERS];
@@ -64,20 +61,10 @@ pub fn lookup(number: u64) -> Option<&'static Row> {
     BY_NUMBER.get(number as usize)?.as_ref()
 }
 
-/// The name of a call, supported or not.
-pub fn name(number: u64) -> Option<&'static str> {
-    let unsupported = || UNSUPPORTED.iter().flat_map(|(_, rows)| *rows).find(|row| u64::from(row.number) == number);
-    lookup(number).or_else(unsupported).map(|row| row.name)
-}
-
 impl Row {
-    const fn new(number: u32, constant: &'static str, buffers: &'static [Buffer]) -> Self {
-        let (_, name) = constant.split_at("__NR_".len());
-        Self { name, blocks: false, handler: Handler::Plain, shortcut: None, number, buffers }
-    }
-
-    const fn blocking(self) -> Self {
-        Self { blocks: true, ..self }
+    const fn new(number: u32, buffers: &'static [Buffer]) -> Self {
+        let name = syscalls::name(number as u64).expect("every call has a name");
+        Self { name, blocks: syscalls::blocks(number), handler: Handler::Plain, shortcut: None, number, buffers }
     }
 
     const fn by(self, handler: Handler) -> Self {

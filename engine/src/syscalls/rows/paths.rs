@@ -48,7 +48,7 @@ pub(super) const ROWS: &[Row] = &[
     row!(__NR_renameat, Text(1), Text(3)),
     row!(__NR_renameat2, Text(1), Text(3)),
     // Waits for the holder of a lease.
-    row!(__NR_truncate, Text(0)).blocking(),
+    row!(__NR_truncate, Text(0)),
     row!(__NR_chmod, Text(0)),
     row!(__NR_fchmod),
     row!(__NR_fchmodat, Text(1)),
@@ -79,5 +79,5 @@ pub(super) const ROWS: &[Row] = &[
     row!(__NR_removexattrat, Text(1), Text(3)),
     // `EOVERFLOW` comes with the handle's length and the mount's id.
     row!(__NR_name_to_handle_at, Text(1), InOutAtMost(2, LONGEST_HANDLE), InOut(3, MOUNT_ID)),
-    row!(__NR_open_by_handle_at, In(1, LONGEST_HANDLE)).blocking(),
+    row!(__NR_open_by_handle_at, In(1, LONGEST_HANDLE)),
 ];

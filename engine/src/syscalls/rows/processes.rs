@@ -14,19 +14,18 @@ fn compared(arguments: &Arguments) -> Result<&'static [Buffer], Refusal> {
 }
 
 pub(super) const ROWS: &[Row] = &[
-    // With `CLONE_VFORK`, the parent waits for the child.
-    row!(__NR_clone).blocking().by(Spawn),
-    row!(__NR_clone3).blocking().by(Spawn),
-    row!(__NR_vfork).blocking().by(Spawn),
+    row!(__NR_clone).by(Spawn),
+    row!(__NR_clone3).by(Spawn),
+    row!(__NR_vfork).by(Spawn),
     row!(__NR_fork).by(Spawn),
     row!(__NR_execve, Text(0), Texts(1), Texts(2)).by(Exec),
     row!(__NR_execveat, Text(1), Texts(2), Texts(3)).by(Exec),
     row!(__NR_exit).by(Exit),
     row!(__NR_exit_group).by(Exit),
-    row!(__NR_wait4, OutIfPositive(1, INT), OutIfPositive(3, one::<rusage>())).blocking().by(Children),
+    row!(__NR_wait4, OutIfPositive(1, INT), OutIfPositive(3, one::<rusage>())).by(Children),
     // Fills six fields of the `siginfo`, on errors too, and the `rusage` only if there was a child to report.
-    row!(__NR_waitid, InOut(2, one::<siginfo>()), InOut(4, one::<rusage>())).blocking().by(Children),
-    row!(__NR_futex).blocking().by(Futex),
+    row!(__NR_waitid, InOut(2, one::<siginfo>()), InOut(4, one::<rusage>())).by(Children),
+    row!(__NR_futex).by(Futex),
     row!(__NR_set_robust_list).by(Futex),
     row!(__NR_get_robust_list).by(Futex),
     row!(__NR_set_tid_address).by(Futex),

@@ -19,8 +19,8 @@ pub(super) const ROWS: &[Row] = &[
     row!(__NR_adjtimex, InOut(0, TIMEX)),
     row!(__NR_clock_adjtime, InOut(1, TIMEX)),
     // The remainder is written only when a signal interrupts a relative sleep.
-    row!(__NR_nanosleep, In(0, one::<timespec>()), InOut(1, one::<timespec>())).blocking(),
-    row!(__NR_clock_nanosleep, In(2, one::<timespec>()), InOut(3, one::<timespec>())).blocking(),
+    row!(__NR_nanosleep, In(0, one::<timespec>()), InOut(1, one::<timespec>())),
+    row!(__NR_clock_nanosleep, In(2, one::<timespec>()), InOut(3, one::<timespec>())),
     row!(__NR_alarm),
     row!(__NR_getitimer, Out(1, one::<itimerval>())),
     row!(__NR_setitimer, In(1, one::<itimerval>()), Out(2, one::<itimerval>())),

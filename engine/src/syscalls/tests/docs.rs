@@ -1,8 +1,11 @@
 use std::collections::BTreeSet;
 use std::{env, fs};
 
+use ditto_format::syscalls::NUMBERS;
+
+use super::unsupported::UNSUPPORTED;
 use crate::syscalls::buffer::Buffer;
-use crate::syscalls::rows::{NUMBERS, TOPICS, UNSUPPORTED};
+use crate::syscalls::rows::TOPICS;
 use crate::syscalls::{Row, lookup, name};
 
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/system-calls.md");
@@ -25,7 +28,10 @@ fn coverage() -> String {
         "{HEADING}{}\n## Supported commands\n{}\n## Unsupported calls\n{}",
         table("Topic | Calls", TOPICS.iter().map(names)),
         table("Call | Commands", commands),
-        table("Reason | Calls", UNSUPPORTED.iter().map(names)),
+        table(
+            "Reason | Calls",
+            UNSUPPORTED.iter().map(|&(reason, calls)| (reason, calls.split_whitespace().collect()))
+        ),
     )
 }
 
@@ -42,16 +48,10 @@ fn the_docs_list_the_table() {
 }
 
 #[test]
-fn every_call_is_either_supported_or_named() {
-    // x86-64 skips these numbers, to line up with other architectures.
-    let unassigned = 336..424;
-    for number in 0..NUMBERS as u64 + 10 {
-        assert_eq!(name(number).is_some(), number < NUMBERS as u64 && !unassigned.contains(&number), "{number}");
-    }
-    for row in UNSUPPORTED.iter().flat_map(|(_, rows)| *rows) {
-        assert!(lookup(row.number.into()).is_none(), "{}", row.name);
-    }
-    assert_eq!((name(0), name(425), name(u64::MAX)), (Some("read"), Some("io_uring_setup"), None));
+fn every_call_is_either_supported_or_has_a_reason() {
+    let without_row = (0..NUMBERS as u64).filter(|&number| lookup(number).is_none()).filter_map(name);
+    let explained = UNSUPPORTED.iter().flat_map(|(_, calls)| calls.split_whitespace());
+    assert_eq!(without_row.collect::<BTreeSet<_>>(), explained.collect());
 }
 
 #[test]

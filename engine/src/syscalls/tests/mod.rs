@@ -6,4 +6,5 @@ mod files;
 mod machine;
 mod processes;
 mod sockets;
+mod unsupported;
 mod waiting;

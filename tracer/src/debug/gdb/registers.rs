@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use ditto_format::log::Registers;
-use ditto_format::shared::checkpoint::VECTORS;
+use ditto_format::xsave;
 
 pub enum Amd64 {}
 
@@ -61,18 +61,6 @@ const LANES: [(&str, &str, u8); 6] = [
     ("v2_int64", "int64", 2),
 ];
 
-/// Offsets in an `xsave` area.
-const X87_STATUS: usize = 2;
-const X87_IN_USE: usize = 4;
-const MXCSR: usize = 24;
-const X87_STACK: usize = 32;
-const XMM: usize = 160;
-const COMPONENTS: usize = 512;
-const YMM_HIGH: usize = 576;
-const MASKS: usize = 1088;
-const ZMM_HIGH: usize = 1152;
-const ZMM_16: usize = 1664;
-
 #[derive(Clone, Copy)]
 enum Source {
     General(usize),
@@ -113,24 +101,24 @@ fn table(with_avx512: bool) -> Vec<Register> {
     for (name, value) in [("cs", 0x33), ("ss", 0x2b), ("ds", 0), ("es", 0), ("fs", 0), ("gs", 0)] {
         add("core", name, 4, "int32", Constant(value));
     }
-    (0..8).for_each(|n| add("core", &format!("st{n}"), 10, "i387_ext", Area(X87_STACK + 16 * n, 10)));
-    for (name, source) in [("fctrl", Area(0, 2)), ("fstat", Area(X87_STATUS, 2)), ("ftag", Source::Tags)] {
+    (0..8).for_each(|n| add("core", &format!("st{n}"), 10, "i387_ext", Area(xsave::X87_STACK.start + 16 * n, 10)));
+    for (name, source) in [("fctrl", Area(0, 2)), ("fstat", Area(xsave::X87_STATUS.start, 2)), ("ftag", Source::Tags)] {
         add("core", name, 4, "int", source);
     }
     ["fiseg", "fioff", "foseg", "fooff", "fop"].into_iter().for_each(|name| add("core", name, 4, "int", Constant(0)));
-    (0..16).for_each(|n| add("sse", &format!("xmm{n}"), 16, "vec128", Area(XMM + 16 * n, 16)));
-    add("sse", "mxcsr", 4, "int", Area(MXCSR, 4));
+    (0..16).for_each(|n| add("sse", &format!("xmm{n}"), 16, "vec128", Area(xsave::XMM.start + 16 * n, 16)));
+    add("sse", "mxcsr", 4, "int", Area(xsave::MXCSR.start, 4));
     add("linux", "orig_rax", 8, "int", Constant(u64::MAX));
     add("segments", "fs_base", 8, "int", Source::ThreadPointer);
     add("segments", "gs_base", 8, "int", Constant(0));
-    (0..16).for_each(|n| add("avx", &format!("ymm{n}h"), 16, "uint128", Area(YMM_HIGH + 16 * n, 16)));
+    (0..16).for_each(|n| add("avx", &format!("ymm{n}h"), 16, "uint128", Area(xsave::YMM_HIGH.start + 16 * n, 16)));
     if with_avx512 {
-        let upper = |n: usize| ZMM_16 + 64 * (n - 16);
+        let upper = |n: usize| xsave::ZMM_16.start + 64 * (n - 16);
         (16..32).for_each(|n| add("avx512", &format!("xmm{n}"), 16, "vec128", Area(upper(n), 16)));
         (16..32).for_each(|n| add("avx512", &format!("ymm{n}h"), 16, "uint128", Area(upper(n) + 16, 16)));
-        (0..8).for_each(|n| add("avx512", &format!("k{n}"), 8, "uint64", Area(MASKS + 8 * n, 8)));
+        (0..8).for_each(|n| add("avx512", &format!("k{n}"), 8, "uint64", Area(xsave::MASKS.start + 8 * n, 8)));
         for n in 0..32 {
-            let offset = if n < 16 { ZMM_HIGH + 32 * n } else { upper(n) + 32 };
+            let offset = if n < 16 { xsave::ZMM_HIGH.start + 32 * n } else { upper(n) + 32 };
             add("avx512", &format!("zmm{n}h"), 32, "v2ui128", Area(offset, 32));
         }
     }
@@ -180,7 +168,7 @@ impl Layout {
         let mut bytes = Vec::new();
         for register in &self.registers {
             let end = bytes.len() + register.size;
-            let is_empty = |number: &u64| state.vectors[X87_IN_USE] >> number & 1 == 0;
+            let is_empty = |number: &u64| state.vectors[xsave::X87_IN_USE] >> number & 1 == 0;
             match register.source {
                 Source::General(number) => bytes.extend(state.registers.general[number].to_le_bytes()),
                 Source::Pc => bytes.extend(state.registers.pc.to_le_bytes()),
@@ -199,7 +187,7 @@ impl Layout {
 
     /// `None` unless `bytes` has every register.
     pub fn decode(&self, Bytes(bytes): &Bytes) -> Option<State> {
-        let mut state = State { registers: Registers::default(), thread_pointer: 0, vectors: vec![0; VECTORS] };
+        let mut state = State { registers: Registers::default(), thread_pointer: 0, vectors: vec![0; xsave::SIZE] };
         let mut rest = &bytes[..];
         for register in &self.registers {
             let own = rest.split_off(..register.size)?;
@@ -212,11 +200,11 @@ impl Layout {
                 Source::Constant(_) => {}
                 Source::Area(offset, size) => state.vectors[offset..][..size].copy_from_slice(&own[..size]),
                 Source::Tags => {
-                    state.vectors[X87_IN_USE] = (0..8).map(|n| u8::from(value >> (2 * n) & 3 != 3) << n).sum()
+                    state.vectors[xsave::X87_IN_USE] = (0..8).map(|n| u8::from(value >> (2 * n) & 3 != 3) << n).sum()
                 }
             }
         }
-        state.vectors[COMPONENTS] = u8::MAX;
+        state.vectors[xsave::HEADER.start] = u8::MAX;
         Some(state)
     }
 }
@@ -229,11 +217,12 @@ mod tests {
     fn what_gdb_writes_back_is_what_it_read() {
         let layout = Layout::new(true);
         let registers = Registers { general: std::array::from_fn(|number| !(number as u64)), pc: 77, flags: 0x246 };
-        let state = State { registers, thread_pointer: 99, vectors: (0..VECTORS).map(|at| (at % 251) as u8).collect() };
+        let state =
+            State { registers, thread_pointer: 99, vectors: (0..xsave::SIZE).map(|at| (at % 251) as u8).collect() };
         let bytes = layout.encode(&state);
         let decoded = layout.decode(&bytes).expect("no register is missing");
         assert_eq!((decoded.registers, gdbstub::arch::Registers::pc(&bytes)), (registers, 77));
-        assert_eq!(decoded.vectors[ZMM_HIGH..], state.vectors[ZMM_HIGH..]);
+        assert_eq!(decoded.vectors[xsave::ZMM_HIGH.start..], state.vectors[xsave::ZMM_HIGH.start..]);
         assert_eq!(layout.encode(&decoded), bytes);
     }
 }
