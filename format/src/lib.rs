@@ -5,6 +5,7 @@
 pub mod cpu;
 mod ids;
 pub mod layout;
+pub mod leb128;
 pub mod log;
 pub mod races;
 mod settings;

@@ -4,6 +4,7 @@
 //! for the same location, so a thread's payloads can only be read in order.
 
 use super::Malformed;
+use crate::leb128;
 
 /// The most bytes that a heading takes, and that an item does.
 pub const MAX_HEADING: usize = 20;
@@ -115,18 +116,13 @@ impl<'a> Payload<'a> {
     }
 
     #[inline]
-    fn number(&mut self, mut value: u64) {
-        while value >= 0x80 {
-            self.byte(value as u8 | 0x80);
-            value >>= 7;
-        }
-        self.byte(value as u8);
+    fn number(&mut self, value: u64) {
+        leb128::write(value, |byte| self.byte(byte));
     }
 
     #[inline]
     fn difference(&mut self, value: u64, from: u64) {
-        let difference = value.wrapping_sub(from) as i64;
-        self.number((difference << 1 ^ difference >> 63) as u64);
+        self.number(leb128::zigzag(value.wrapping_sub(from) as i64));
     }
 }
 
@@ -135,20 +131,11 @@ fn byte(input: &mut &[u8]) -> Result<u8, Malformed> {
 }
 
 fn number(input: &mut &[u8]) -> Result<u64, Malformed> {
-    let (mut value, mut shift) = (0, 0);
-    while shift < 64 {
-        let byte = byte(input)?;
-        value |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Ok(value);
-        }
-        shift += 7;
-    }
-    Err(Malformed)
+    leb128::read(input).map_err(|_| Malformed)
 }
 
 fn difference(input: &mut &[u8], from: u64) -> Result<u64, Malformed> {
-    number(input).map(|value| from.wrapping_add(value >> 1 ^ (value & 1).wrapping_neg()))
+    number(input).map(|value| from.wrapping_add_signed(leb128::unzigzag(value)))
 }
 
 #[inline]

@@ -2,7 +2,7 @@
 
 use super::history::History;
 use super::{Child, Entry, FileOffset, MAX_PAYLOAD, Registers, Span, Stamp, Stream, kind, tag};
-use crate::{Clock, FileId, GuestAddress, Position, ThreadId};
+use crate::{Clock, FileId, GuestAddress, Position, ThreadId, leb128};
 
 /// The bytes are not a whole entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,16 +18,7 @@ struct Cursor<'a>(&'a [u8]);
 impl<'a> Cursor<'a> {
     #[inline(always)]
     fn number(&mut self) -> Result<u64, Malformed> {
-        let mut value = 0;
-        for shift in (0..64).step_by(7) {
-            let (&byte, rest) = self.0.split_first().ok_or(Malformed)?;
-            self.0 = rest;
-            value |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Ok(value);
-            }
-        }
-        Err(Malformed)
+        leb128::read(&mut self.0).map_err(|_| Malformed)
     }
 
     fn narrow<T: TryFrom<u64>>(&mut self) -> Result<T, Malformed> {
@@ -44,7 +35,7 @@ impl<'a> Cursor<'a> {
 
     #[inline(always)]
     fn signed(&mut self) -> Result<i64, Malformed> {
-        self.number().map(|value| (value >> 1) as i64 ^ -((value & 1) as i64))
+        self.number().map(leb128::unzigzag)
     }
 
     #[inline(always)]

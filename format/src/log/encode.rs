@@ -2,7 +2,7 @@
 
 use super::history::History;
 use super::{Child, Entry, Span, Stamp, kind, tag};
-use crate::Position;
+use crate::{Position, leb128};
 
 #[derive(Clone, Debug, Default)]
 pub struct Encoder {
@@ -16,15 +16,13 @@ struct Cursor<'a> {
 
 /// Returns how many bytes `value` has taken.
 #[inline(never)]
-fn long_number(mut value: u64, into: &mut [u8]) -> usize {
+fn long_number(value: u64, into: &mut [u8]) -> usize {
     let mut used = 0;
-    while value >= 0x80 {
-        into[used] = value as u8 | 0x80;
+    leb128::write(value, |byte| {
+        into[used] = byte;
         used += 1;
-        value >>= 7;
-    }
-    into[used] = value as u8;
-    used + 1
+    });
+    used
 }
 
 impl Cursor<'_> {
@@ -34,7 +32,7 @@ impl Cursor<'_> {
         match value {
             0..0x80 => self.verbatim(&[value as u8]),
             0x80..0x4000 => self.verbatim(&[value as u8 | 0x80, (value >> 7) as u8]),
-            _ => self.used += long_number(value, &mut self.bytes[self.used..]).min(10),
+            _ => self.used += long_number(value, &mut self.bytes[self.used..]).min(leb128::MAX_LENGTH),
         }
     }
 
@@ -44,7 +42,7 @@ impl Cursor<'_> {
 
     #[inline(always)]
     fn signed(&mut self, value: i64) {
-        self.number((value << 1 ^ value >> 63) as u64);
+        self.number(leb128::zigzag(value));
     }
 
     /// Writes `value` as its distance from `previous`, which it then replaces.

@@ -1,6 +1,7 @@
 //! The entries of a sketch's logs: a tag, then LEB128 numbers, then any bytes. `docs/sketches.md` lists them.
 
 use super::Action;
+use crate::leb128;
 
 /// The result of a wait that was left by cancellation.
 pub const CANCELLED: i64 = i64::MIN;
@@ -28,24 +29,8 @@ pub enum Entry<'a> {
     Variable(&'a [u8]),
 }
 
-fn put_number(mut number: u64, put: &mut impl FnMut(u8)) {
-    while number >= 0x80 {
-        put(number as u8 | 0x80);
-        number >>= 7;
-    }
-    put(number as u8);
-}
-
 fn take_number<T: TryFrom<u64>>(log: &mut &[u8]) -> Option<T> {
-    let mut number = 0;
-    for shift in (0..u64::BITS).step_by(7) {
-        let byte = *log.split_off_first()?;
-        number |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return number.try_into().ok();
-        }
-    }
-    None
+    leb128::read(log).ok()?.try_into().ok()
 }
 
 fn take_bytes<'a>(log: &mut &'a [u8]) -> Option<&'a [u8]> {
@@ -57,14 +42,14 @@ impl<'a> Entry<'a> {
     #[inline]
     pub fn encode(&self, mut put: impl FnMut(u8)) {
         let mut write = |numbers: &[u64], bytes: &[u8]| {
-            numbers.iter().for_each(|&number| put_number(number, &mut put));
+            numbers.iter().for_each(|&number| leb128::write(number, &mut put));
             bytes.iter().for_each(|&byte| put(byte));
         };
         match *self {
             Self::Interval { steps, hash } => write(&[1, steps.into()], &hash.to_le_bytes()),
             Self::Unfinished { steps, hash } => write(&[2, steps.into()], &hash.to_le_bytes()),
             Self::Edge { thread, clock } => write(&[3, thread.into(), clock], &[]),
-            Self::Step { action, result } => write(&[4, action.0.into(), (result << 1 ^ result >> 63) as u64], &[]),
+            Self::Step { action, result } => write(&[4, action.0.into(), leb128::zigzag(result)], &[]),
             Self::Bytes(bytes) => write(&[5, bytes.len() as u64], bytes),
             Self::Module { bias, size, checksum, path } => {
                 write(&[6, bias, size, checksum.into(), path.len() as u64], path)
@@ -81,10 +66,7 @@ impl<'a> Entry<'a> {
             1 => Self::Interval { steps: steps(log)?, hash: hash(log)? },
             2 => Self::Unfinished { steps: steps(log)?, hash: hash(log)? },
             3 => Self::Edge { thread: take_number(log)?, clock: take_number(log)? },
-            4 => {
-                let (action, folded) = (Action(take_number(log)?), take_number::<u64>(log)?);
-                Self::Step { action, result: (folded >> 1) as i64 ^ -((folded & 1) as i64) }
-            }
+            4 => Self::Step { action: Action(take_number(log)?), result: leb128::unzigzag(take_number(log)?) },
             5 => Self::Bytes(take_bytes(log)?),
             6 => Self::Module {
                 bias: take_number(log)?,

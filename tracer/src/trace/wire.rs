@@ -3,18 +3,15 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
+use ditto_format::leb128;
+
 use super::error::Flaw;
 
 pub struct FieldWriter<'a>(pub &'a mut Vec<u8>);
 
 impl FieldWriter<'_> {
     pub fn number(&mut self, number: impl Into<u64>) -> &mut Self {
-        let mut rest = number.into();
-        while rest >= 0x80 {
-            self.0.push(rest as u8 | 0x80);
-            rest >>= 7;
-        }
-        self.0.push(rest as u8);
+        leb128::write(number.into(), |byte| self.0.push(byte));
         self
     }
 
@@ -39,16 +36,11 @@ const OUT_OF_RANGE: Flaw = Flaw::Malformed("a number is out of range");
 
 impl<'a> FieldReader<'a> {
     pub fn number<T: TryFrom<u64>>(&mut self) -> Result<T, Flaw> {
-        let mut number = 0u128;
-        for shift in (0..u64::BITS).step_by(7) {
-            let (&byte, rest) = self.0.split_first().ok_or(ENDS_EARLY)?;
-            self.0 = rest;
-            number |= u128::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return u64::try_from(number).ok().and_then(|number| number.try_into().ok()).ok_or(OUT_OF_RANGE);
-            }
+        match leb128::read_strictly(&mut self.0) {
+            Ok(number) => number.try_into().map_err(|_| OUT_OF_RANGE),
+            Err(leb128::Error::TooLarge) => Err(OUT_OF_RANGE),
+            Err(leb128::Error::EndsEarly) => Err(ENDS_EARLY),
         }
-        Err(OUT_OF_RANGE)
     }
 
     pub fn bytes(&mut self) -> Result<&'a [u8], Flaw> {
