@@ -17,6 +17,9 @@ pub const FAR: Range<u64> = 0x2100_0000_0000..0x2100_0000_0000 + (256 << 30);
 /// The memory shared with the tracer.
 pub const SHARED: Range<u64> = FAR.start..FAR.start + (16 << 30);
 
+/// Threads alive at once, over all processes. Each has its own parts of `SHARED`.
+pub const MAX_THREADS: usize = 16384;
+
 /// The end of the addresses that Linux gives a program unless it asks for more.
 pub const USER_END: u64 = 0x7fff_ffff_f000;
 

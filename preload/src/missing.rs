@@ -13,7 +13,7 @@ use core::{hint, mem};
 
 use ditto_format::shim::Call;
 
-use crate::next;
+use crate::symbols;
 use crate::text::Text;
 
 const ENOSYS: i32 = 38;
@@ -58,7 +58,7 @@ extern "C" fn fail() -> i32 {
 }
 
 extern "C" fn fail_with_errno() -> isize {
-    if let Some(function) = next::find(Text::literal(c"__errno_location")) {
+    if let Some(function) = symbols::find_next(Text::literal(c"__errno_location")) {
         // SAFETY: that function takes no arguments, and returns the address of this thread's `errno`.
         unsafe { *mem::transmute::<usize, extern "C" fn() -> *mut i32>(function)() = ENOSYS };
     }

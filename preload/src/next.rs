@@ -10,15 +10,10 @@ use core::sync::atomic::{AtomicUsize, Ordering};
 use ditto_format::shim::{Call, MAX_CALLS};
 
 use crate::text::Text;
-use crate::{loader, missing, symbols};
+use crate::{missing, symbols};
 
 /// By call code; 0 until resolved. Threads that race to fill an entry store the same address.
 pub static FUNCTIONS: [AtomicUsize; MAX_CALLS] = [const { AtomicUsize::new(0) }; MAX_CALLS];
-
-/// The next definition of a function after the shim's.
-pub fn find(name: Text) -> Option<usize> {
-    loader::later_objects().find_map(|object| symbols::find(object, name))
-}
 
 /// Takes a call's code in `eax` and its name in `r11`, and returns its function in `rax`. Keeps four arguments.
 #[unsafe(naked)]
@@ -44,7 +39,7 @@ pub unsafe extern "C" fn resolve_keeping_arguments() {
 
 unsafe extern "C" fn resolve(call: Call, name: *const u8) -> usize {
     // SAFETY: each wrapper passes its own name, a C string in the shim's code.
-    let Some(function) = find(unsafe { Text::new(name) }) else {
+    let Some(function) = symbols::find_next(unsafe { Text::new(name) }) else {
         // Not remembered, since a later `dlopen` may bring the real one.
         return missing::stand_in(call);
     };

@@ -9,7 +9,7 @@
 
 use core::{mem, ptr};
 
-use crate::loader::Object;
+use crate::loader::{self, Object};
 use crate::text::Text;
 
 const DT_NULL: usize = 0;
@@ -63,8 +63,13 @@ impl<T: Copy> Table<T> {
     }
 }
 
+/// The next definition of a function after the shim's.
+pub fn find_next(name: Text) -> Option<usize> {
+    loader::later_objects().find_map(|object| find(object, name))
+}
+
 /// The address of the default version of a function that `object` defines.
-pub fn find(object: &Object, name: Text) -> Option<usize> {
+fn find(object: &Object, name: Text) -> Option<usize> {
     let symbols = Table::<Symbol>::of(object, DT_SYMTAB)?;
     let names = Table::<u8>::of(object, DT_STRTAB)?;
     let versions = Table::<u16>::of(object, DT_VERSYM);

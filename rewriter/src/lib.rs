@@ -39,12 +39,11 @@ use core::num::NonZeroU32;
 
 pub use checks::Precision;
 pub use iced_x86::{CpuidFeature, Mnemonic};
-pub use operand::{Indexing, Operand};
+pub use operand::{Indexing, Leak, Operand, Route};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
 pub use partial::PartialStore;
 pub use probes::{MAX_SAMPLES, Probe, Sample};
 pub use profile::{Profile, Tier};
-pub use staging::{Leak, Route};
 
 /// The most instructions in a fragment. Fast code only starts with this many to go before `Context::stop_at`.
 pub const MAX_STEPS: u64 = 120;

@@ -6,8 +6,7 @@
 use iced_x86::Mnemonic;
 
 use crate::context::Gpr;
-use crate::select::is_import_stub;
-use crate::step::{Action, Step};
+use crate::step::{Action, Step, is_import_stub};
 use crate::{Indexing, Operand, Program, Trap};
 
 /// The most samples that one instruction leaves between two visits to the engine.

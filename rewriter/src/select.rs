@@ -2,9 +2,7 @@
 
 use alloc::vec::Vec;
 
-use iced_x86::{Code, Mnemonic};
-
-use crate::step::{self, Action, Step, StepDecoder};
+use crate::step::{Action, Step, StepDecoder, is_import_stub};
 use crate::{Options, Program, Style};
 
 /// Code past this many conditional branches runs too rarely to be worth translating ahead.
@@ -57,12 +55,4 @@ pub fn next_step(decoder: &mut StepDecoder, program: &mut impl Program, pc: u64)
         crate::probes::plan(program, &mut step);
     }
     step
-}
-
-/// Whether the code at `pc` just jumps through a pointer, as the procedure linkage table does.
-pub fn is_import_stub(program: &mut impl Program, pc: u64) -> bool {
-    let mut decode = |pc| step::decode(&program.fetch(pc), pc).unwrap_or_default();
-    let first = decode(pc);
-    let jump = if first.mnemonic() == Mnemonic::Endbr64 { decode(first.next_ip()) } else { first };
-    jump.code() == Code::Jmp_rm64
 }

@@ -10,41 +10,7 @@ use iced_x86::{Code, Instruction, Mnemonic, OpKind, Register};
 use crate::context::Gpr;
 use crate::operand::gpr;
 use crate::step::{Action, Step};
-use crate::{Indexing, Operand, Program};
-
-/// How the engine leads an instruction to the copy of an operand.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Route {
-    /// The address is taken from `Context::staged_operand`.
-    #[default]
-    Pointer,
-    /// The instruction's own bytes, which are compared with those at `Context::staged_code`.
-    Code,
-    /// The addresses of a gather or scatter are the lanes of the vector register with this number.
-    Lanes(u8),
-    /// The operand is implied, so its base register is moved for the length of the instruction.
-    Base(Leak),
-}
-
-/// Where the value of a moved base register ends up, besides in that register.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Leak {
-    None,
-    /// The register itself is overwritten, as by `pop rsp`.
-    Overwritten,
-    /// The lowest word of the operand: `push rsp`.
-    Pushed,
-    /// `call rsp`
-    Called,
-    /// `leave` copies it to `rsp`, and then overwrites it.
-    Left,
-    /// `enter` copies `rsp` to `rbp`, and if it is `nested`, to the lowest word of the operand.
-    Entered {
-        nested: bool,
-    },
-    /// `enter` pushes `rbp` first, and then overwrites it.
-    OuterFrame,
-}
+use crate::{Indexing, Leak, Operand, Program, Route};
 
 /// Turns the operands of `steps` towards their copies.
 pub(crate) fn redirect(program: &mut impl Program, steps: &mut [Step]) {

@@ -341,3 +341,11 @@ fn repeat(instruction: &Instruction) -> Option<Repeat> {
         narrow: has([OpKind::MemorySegESI, OpKind::MemoryESEDI]),
     })
 }
+
+/// Whether the code at `pc` just jumps through a pointer, as the procedure linkage table does.
+pub fn is_import_stub(program: &mut impl Program, pc: u64) -> bool {
+    let mut decode = |pc| decode(&program.fetch(pc), pc).unwrap_or_default();
+    let first = decode(pc);
+    let jump = if first.mnemonic() == Mnemonic::Endbr64 { decode(first.next_ip()) } else { first };
+    jump.code() == Code::Jmp_rm64
+}

@@ -88,7 +88,7 @@ pub struct Board {
     used: AtomicU64,
     words: [AtomicU64; 1 << 22],
     /// The exception: each is written by the thread whose record has that index.
-    pub pages: [journal::Page; crate::shared::MAX_THREADS],
+    pub pages: [journal::Page; crate::layout::MAX_THREADS],
 }
 
 impl Board {

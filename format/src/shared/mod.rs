@@ -20,8 +20,7 @@ pub use thread::{
 
 use crate::{Cpu, Granularity, Order, ThreadId, layout};
 
-/// Threads alive at once, over all processes.
-pub const MAX_THREADS: usize = 16384;
+pub use crate::layout::MAX_THREADS;
 /// Threads running at once in a process: a set of slots is one `u64`.
 pub const MAX_SLOTS: usize = 64;
 

@@ -15,7 +15,7 @@ use linux_raw_sys::general as linux;
 
 use super::{entry, sys};
 use crate::text::Text;
-use crate::{missing, next};
+use crate::{missing, symbols};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Object {
@@ -84,7 +84,7 @@ impl Function {
 
     #[cold]
     fn resolve(&self) -> usize {
-        let found = next::find(Text::literal(self.name)).inspect(|&real| self.real.store(real, Relaxed));
+        let found = symbols::find_next(Text::literal(self.name)).inspect(|&real| self.real.store(real, Relaxed));
         found.unwrap_or_else(|| match self.action {
             Action::ARC4RANDOM => sys::address(random_word as *const ()),
             Action::ARC4RANDOM_BUF => sys::address(random_bytes as *const ()),

@@ -12,7 +12,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::functions::Object;
 use crate::text::Text;
-use crate::{loader, next};
+use crate::{loader, symbols};
 
 /// Where a `pthread_mutex_t` has its type in glibc and in musl, and its link in the list of robust mutexes in both.
 const GLIBC_KIND: usize = 16;
@@ -33,8 +33,9 @@ pub fn find_executable() -> Option<()> {
     const PT_LOAD: u32 = 1;
     // SAFETY: this is that function's type, and the vector points to the executable's `Elf64_Phdr`s.
     let headers = unsafe {
-        let get =
-            core::mem::transmute::<usize, extern "C" fn(usize) -> usize>(next::find(Text::literal(c"getauxval"))?);
+        let get = core::mem::transmute::<usize, extern "C" fn(usize) -> usize>(symbols::find_next(Text::literal(
+            c"getauxval",
+        ))?);
         core::slice::from_raw_parts(ptr::with_exposed_provenance::<[usize; 7]>(get(AT_PHDR)), get(AT_PHNUM))
     };
     let loaded = headers.iter().filter(|[kind, ..]| *kind as u32 == PT_LOAD);

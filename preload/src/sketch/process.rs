@@ -14,7 +14,7 @@ use linux_raw_sys::general as linux;
 use super::thread::{self, Part};
 use super::{crash, logger, objects, sys};
 use crate::text::Text;
-use crate::{environment, loader, next};
+use crate::{environment, loader, symbols};
 
 /// The start of both of the tracer's variables, and of the one that matters.
 pub(super) const VARIABLES: Text = Text::literal(c"DITTO_SKETCH");
@@ -140,8 +140,9 @@ fn begin(number: usize, parent: usize) -> Option<()> {
         thread.follower.begin_process(number, 0);
     }
     // Being the first to register, these run after every other handler before a fork, and before them in the child.
-    let register =
-        [c"__register_atfork", c"pthread_atfork"].into_iter().find_map(|name| next::find(Text::literal(name)))?;
+    let register = [c"__register_atfork", c"pthread_atfork"]
+        .into_iter()
+        .find_map(|name| symbols::find_next(Text::literal(name)))?;
     // SAFETY: the first takes these arguments, and the second all but the last.
     let register: extern "C" fn(extern "C" fn(), usize, extern "C" fn(), usize) =
         unsafe { core::mem::transmute(register) };

@@ -11,7 +11,7 @@ use ditto_format::sketch::script::FOREVER;
 use linux_raw_sys::errno::ETIMEDOUT;
 use linux_raw_sys::general as linux;
 
-use crate::next;
+use crate::symbols;
 use crate::text::Text;
 
 // The compiler calls these. libc's may be a sanitizer's, which is not ready when the constructor runs.
@@ -177,7 +177,7 @@ impl Drop for File {
 pub fn errno() -> *mut i32 {
     static LOCATE: AtomicUsize = AtomicUsize::new(0);
     if LOCATE.load(Relaxed) == 0 {
-        LOCATE.store(next::find(Text::literal(c"__errno_location")).unwrap_or(0), Relaxed);
+        LOCATE.store(symbols::find_next(Text::literal(c"__errno_location")).unwrap_or(0), Relaxed);
     }
     // SAFETY: every libc has that function, which takes no arguments.
     unsafe { core::mem::transmute::<usize, extern "C" fn() -> *mut i32>(LOCATE.load(Relaxed))() }

@@ -7,9 +7,9 @@ use iced_x86::{Instruction, Register};
 use super::{Emitter, Held, Lane};
 use crate::assembler::Memory;
 use crate::context::{Context, Gpr, SCRATCH};
-use crate::staging::{Route, is_fence};
+use crate::staging::is_fence;
 use crate::step::{Action, Step};
-use crate::{ExitKind, Operand};
+use crate::{ExitKind, Operand, Route};
 
 impl Emitter<'_> {
     /// Leaves for the engine if `step` touches memory or is a fence.
