@@ -10,7 +10,7 @@ pub const FOREVER: u64 = u64::MAX;
 #[repr(C)]
 pub struct Rules {
     /// How long a thread waits for its turn before the run counts as stalled, in milliseconds.
-    pub patience: u64,
+    pub stall_timeout: u64,
     /// How long a thread that has no step left waits, once no other has, for the process to end as it did.
     /// With zero it goes on at once, and that is no departure from the sketch.
     pub grace: u64,

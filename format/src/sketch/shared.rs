@@ -91,7 +91,7 @@ pub struct Shared {
     /// A thread without a log has synchronised.
     pub has_strangers: AtomicBool,
     /// Whether threads are to be delayed at random, and what the delays are drawn from.
-    pub has_chaos: AtomicBool,
+    pub has_delays: AtomicBool,
     pub seed: AtomicU64,
     pub last_thread: AtomicU32,
     /// Counts the records that have been tried. They are used in turn.

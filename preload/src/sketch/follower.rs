@@ -43,15 +43,15 @@ struct Lane {
     progress: AtomicU64,
     /// The complement of the lowest clock that a sleeper waits for, so that zero is none.
     wanted: AtomicU64,
-    bell: AtomicU32,
+    wakes: AtomicU32,
     start: Start,
 }
 
 impl Lane {
     fn ring(&self) {
         self.wanted.store(0, SeqCst);
-        self.bell.fetch_add(1, SeqCst);
-        sys::wake(&self.bell, Scope::Process);
+        self.wakes.fetch_add(1, SeqCst);
+        sys::wake(&self.wakes, Scope::Process);
     }
 }
 
@@ -236,12 +236,12 @@ impl Follower {
             hint::spin_loop();
         }
         while lane.progress.load(Acquire) < clock {
-            let bell = lane.bell.load(SeqCst);
+            let wakes = lane.wakes.load(SeqCst);
             lane.wanted.fetch_max(!clock, SeqCst);
             if stage.phase.load(SeqCst) == FREE {
                 return None;
             }
-            if lane.progress.load(SeqCst) < clock && !stage.sleep(&lane.bell, bell, stage.rules.patience) {
+            if lane.progress.load(SeqCst) < clock && !stage.sleep(&lane.wakes, wakes, stage.rules.stall_timeout) {
                 return self.leave(report::STALLED, action, stage.parts[index].thread);
             }
         }
@@ -251,7 +251,7 @@ impl Follower {
     /// The recorded thread never made this step, so it stays here for the process to end as it did then.
     fn overrun(&self, action: Action) -> Option<i64> {
         let stage = self.stage.get()?;
-        match (stage.outlast(FOLLOWING, stage.rules.patience), stage.rules.grace) {
+        match (stage.outlast(FOLLOWING, stage.rules.stall_timeout), stage.rules.grace) {
             (true, 0) => stage.phase.store(FREE, SeqCst),
             (true, grace) => _ = stage.outlast(FINISHED, grace),
             (false, _) => {}
@@ -301,7 +301,7 @@ impl Follower {
     /// The thread is about to end its process. In the recorded run, the others had made all their steps by then.
     pub fn linger(&self) {
         if let Some(stage) = self.stage.get().filter(|_| self.is_spent()) {
-            stage.outlast(FOLLOWING, stage.rules.patience);
+            stage.outlast(FOLLOWING, stage.rules.stall_timeout);
         }
     }
 

@@ -17,7 +17,7 @@ use ditto_format::sketch::shared::{Commit, ID_BITS, MAX_THREADS, RING, Record, S
 use ditto_format::sketch::{Action, fold};
 use linux_raw_sys::general as linux;
 
-use super::chaos::Chaos;
+use super::delays::Delays;
 use super::sys::{self, File, Scope};
 use crate::text::Text;
 
@@ -26,7 +26,7 @@ const STAMP_BITS: u32 = 14;
 const CLOCK_BITS: u32 = u64::BITS - ID_BITS;
 /// The tracer is asked for records when this many have been tried, and waited for this many milliseconds.
 const CLAIMS_PER_RING: u64 = 1024;
-const CLAIM_PATIENCE: usize = 100;
+const CLAIM_TIMEOUT: usize = 100;
 
 /// Each has a cache line to itself, or threads that share nothing would slow each other down.
 #[repr(align(64))]
@@ -99,7 +99,7 @@ pub fn claim(thread: u32, parent: u32, origin: u32, clock: u64) -> Option<usize>
         }
         word.compare_exchange(state::FREE, state::CLAIMED, Acquire, Relaxed).is_ok().then_some(index)
     };
-    let index = (0..CLAIM_PATIENCE * MAX_THREADS).take_while(|_| thread != 0).find_map(try_next)?;
+    let index = (0..CLAIM_TIMEOUT * MAX_THREADS).take_while(|_| thread != 0).find_map(try_next)?;
     let record = &shared.records[index];
     record.thread.store(thread, Relaxed);
     record.parent.store(parent, Relaxed);
@@ -113,7 +113,7 @@ pub fn record_at(index: usize) -> &'static Record {
 }
 
 pub struct Logger {
-    pub chaos: Chaos,
+    pub delays: Delays,
     record: Cell<Option<&'static Record>>,
     index: Cell<usize>,
     thread: Cell<u32>,
@@ -137,8 +137,8 @@ impl Logger {
         record.handle.store(sys::thread_handle() as u64, Relaxed);
         record.state.store(state::LIVE, Release);
         self.record.set(Some(record));
-        self.chaos.begin(shared().has_chaos.load(Relaxed).then(|| shared().seed.load(Relaxed)), self.thread.get());
-        self.chaos.may_delay();
+        self.delays.begin(shared().has_delays.load(Relaxed).then(|| shared().seed.load(Relaxed)), self.thread.get());
+        self.delays.may_delay();
         &record.start
     }
 

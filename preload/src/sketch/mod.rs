@@ -7,8 +7,8 @@
 
 #![allow(unsafe_code)]
 
-mod chaos;
 mod crash;
+mod delays;
 mod entry;
 mod follower;
 mod following;

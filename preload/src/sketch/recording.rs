@@ -61,7 +61,7 @@ fn release(logger: &Logger, action: Action, kind: Object, object: usize) {
 #[inline]
 pub fn before(logger: &Logger, frame: &mut Frame) -> Next {
     let (record, function, [object, second, ..]) = (logger.record(), frame.function, frame.arguments);
-    logger.chaos.may_delay();
+    logger.delays.may_delay();
     if let Some(count) = record.calls.get(usize::from(function.action.0)) {
         count.store(count.load(Relaxed) + 1, Relaxed);
     }
@@ -129,7 +129,7 @@ pub fn after(logger: &Logger, frame: &mut Frame) -> Next {
         }
         _ => {}
     }
-    logger.chaos.may_delay();
+    logger.delays.may_delay();
     Next::DONE
 }
 

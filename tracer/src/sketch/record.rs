@@ -30,7 +30,7 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
     // SAFETY: the mapping has the size of a `Shared`, which is made of atomics and is valid as zeros.
     let shared = unsafe { &*memory.as_ptr().cast::<Shared>() };
     shared.last_thread.store(ThreadId::FIRST.0, Relaxed);
-    shared.has_chaos.store(options.chaos.is_some(), Relaxed);
+    shared.has_delays.store(options.chaos.is_some(), Relaxed);
     shared.seed.store(options.chaos.unwrap_or_default(), Relaxed);
     let _guardian = Guardian::new(shared)?;
 

@@ -19,9 +19,9 @@ use crate::trace::{Outcome, Trace};
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 /// A process has stalled if none of its threads makes a step for this many times the whole recorded run, plus this.
 /// A truncated sketch does not say how long the run was.
-const PATIENCE: u32 = 10;
-const LEAST_PATIENCE: Duration = Duration::from_secs(5);
-const TRUNCATED_PATIENCE: Duration = Duration::from_secs(60);
+const STALL_FACTOR: u32 = 10;
+const LEAST_STALL_TIMEOUT: Duration = Duration::from_secs(5);
+const TRUNCATED_STALL_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a program that did not end by itself goes on after its last step, to write what it wrote then.
 const AFTERMATH: Duration = Duration::from_millis(500);
 /// A turn that another processor is about to hand over comes within some tens of microseconds.
@@ -29,15 +29,15 @@ const SPINS: u64 = 1000;
 
 pub fn replay(trace: &mut Trace) -> Result<Outcome, Error> {
     let sketch = Sketch::open(trace)?;
-    let least = if trace.outcome().is_some() { LEAST_PATIENCE } else { TRUNCATED_PATIENCE };
-    let patience = milliseconds(sketch.duration.saturating_mul(PATIENCE).saturating_add(least));
+    let least = if trace.outcome().is_some() { LEAST_STALL_TIMEOUT } else { TRUNCATED_STALL_TIMEOUT };
+    let stall_timeout = milliseconds(sketch.duration.saturating_mul(STALL_FACTOR).saturating_add(least));
     let grace = match sketch.end {
-        End::Own => patience,
+        End::Own => stall_timeout,
         End::Deadlock => 0,
         End::Imposed => FOREVER,
     };
     let spins = if machine_settings().one_cpu { 0 } else { SPINS };
-    let scripts = Scripts::new(&sketch, Rules { patience, grace, spins })?;
+    let scripts = Scripts::new(&sketch, Rules { stall_timeout, grace, spins })?;
     crate::say("this is a sketch, so the program runs live: it reads its input again, and its effects are real");
 
     let (doorbell, is_asleep) = (AtomicU32::new(0), AtomicBool::new(false));

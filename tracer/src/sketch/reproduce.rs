@@ -57,7 +57,7 @@ pub fn reproduce(trace: &mut Trace, search: &Search) -> Result<Attempted, Error>
     let scaled = |(factor, least): (u32, Duration)| sketch.duration.saturating_mul(factor).saturating_add(least);
     let grace = if sketch.end == End::Own { milliseconds(scaled(GRACE)) } else { 0 };
     // Waits without a limit let the hunt see at once that an attempt is stuck.
-    let scripts = Scripts::new(&sketch, Rules { patience: FOREVER, grace, spins: 0 })?;
+    let scripts = Scripts::new(&sketch, Rules { stall_timeout: FOREVER, grace, spins: 0 })?;
     adopt(&scripts.environment(Role::Attempt));
 
     let timeout = search.timeout.unwrap_or(scaled(if sketch.end == End::Imposed { HANG_TIMEOUT } else { TIMEOUT }));

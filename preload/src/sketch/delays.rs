@@ -17,13 +17,13 @@ const LONGEST: u64 = 22;
 const SHORTEST_SLEEP: u64 = 50_000;
 const SPIN: u64 = 20;
 
-pub struct Chaos {
-    /// Zero without chaos.
+pub struct Delays {
+    /// Zero if no thread is to be delayed.
     state: Cell<u64>,
     chances: Cell<u64>,
 }
 
-impl Chaos {
+impl Delays {
     pub fn begin(&self, seed: Option<u64>, thread: u32) {
         self.state.set(seed.map_or(0, |seed| (seed ^ u64::from(thread) << 40).wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1));
         self.chances.set(0);
