@@ -5,6 +5,7 @@
 
 mod debug;
 mod error;
+mod locks;
 mod process;
 pub mod races;
 mod record;

@@ -4,7 +4,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::iter;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
@@ -13,11 +12,8 @@ use ditto_format::shim::Call;
 
 use super::logs::{Logs, Open};
 use super::tree::status_field;
+use crate::locks::{MUTEX_OWNER, RWLOCK_WRITER, on_closed_cycles};
 use crate::trace::{Activity, Cause, Holder, Standing, Wait, WaitKind};
-
-/// Where glibc has the id of a mutex's owner, and of a read-write lock's writer.
-const MUTEX_OWNER: u64 = 8;
-const RWLOCK_WRITER: u64 = 24;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Waiting {
@@ -42,7 +38,6 @@ impl Watch {
         let waits = logs.open.values().filter_map(|open| Some((open.start.thread, waiting(open, logs)?))).collect();
         let before = std::mem::replace(&mut self.waits, waits);
         let lasting = |thread: &ThreadId| self.waits.get(thread).filter(|&wait| before.get(thread) == Some(wait));
-        let holder = |thread: &ThreadId| lasting(thread)?.holder;
         let is_asleep = |thread: &ThreadId| {
             let path = |wait: &Waiting| format!("/proc/{}/task/{}/stat", wait.pid, wait.tid);
             lasting(thread).and_then(|wait| status_field(&path(wait), 0)).is_some_and(|state| state == "S")
@@ -52,14 +47,11 @@ impl Watch {
             let sleepers = self.waits.iter().filter(|(thread, wait)| wait.pid == pid && is_asleep(thread)).count();
             fs::read_dir(format!("/proc/{pid}/task")).map_or(true, |tasks| tasks.count() != sleepers)
         };
-        let is_in_cycle = |&(thread, wait): &(&ThreadId, &Waiting)| {
-            let chain = || iter::successors(holder(thread), holder).take(self.waits.len());
-            chain().position(|other| other == *thread).is_some_and(|others| {
-                chain().take(others + 1).all(|other| is_asleep(&other)) && (others > 0 || !may_be_helped(wait.pid))
-            })
+        let is_stuck = |&(thread, wait): &(&ThreadId, &Waiting)| {
+            wait.holder.is_some_and(|holder| is_asleep(thread) && (holder != *thread || !may_be_helped(wait.pid)))
         };
-        let cycles = self.waits.iter().filter(is_in_cycle).map(|(&thread, _)| thread).collect();
-        self.cycles = cycles;
+        let stuck = self.waits.iter().filter(is_stuck);
+        self.cycles = on_closed_cycles(stuck.map(|(&thread, wait)| (thread, wait.holder.as_slice())));
         !self.cycles.is_empty()
     }
 

@@ -3,7 +3,7 @@
 //! Threads cannot be looked at all at once. A picture counts only if each thread in it was asleep before it was taken,
 //! and has not moved by the time it is complete.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::fs;
 use std::sync::atomic::Ordering::Acquire;
 
@@ -11,6 +11,7 @@ use ditto_format::shared::{Shared, activity, state};
 
 use super::waits::{self, Waiting};
 use super::{Memory, Picture, Thread, processes};
+use crate::locks::on_closed_cycles;
 
 /// While the same threads sleep on, their memory is read again only at every so many looks.
 const LOOKS_PER_READING: u32 = 10;
@@ -106,23 +107,8 @@ fn picture<'a>(threads: impl Iterator<Item = &'a Thread<'a>>) -> Picture {
 
 /// The threads on cycles of waits that no other thread can break, by their index.
 pub fn cycles(threads: &[Thread], waits: &[Option<Waiting>]) -> BTreeSet<usize> {
-    let holders =
-        |index: usize| waits[index].as_ref().filter(|_| threads[index].is_asleep()).map(|wait| &*wait.holders);
-    on_closed_cycles(&(0..threads.len()).map(|index| holders(index).unwrap_or_default()).collect::<Vec<_>>())
-}
-
-/// `holders` has, for each thread, those that could end its wait; none if it may go on by itself.
-fn on_closed_cycles(holders: &[&[usize]]) -> BTreeSet<usize> {
-    let mut stuck: BTreeSet<_> = (0..holders.len()).filter(|&index| !holders[index].is_empty()).collect();
-    loop {
-        // Drop who waits for a thread that may go on, and who only queues behind the others.
-        let before = stuck.clone();
-        let awaited: HashSet<_> = before.iter().flat_map(|&index| holders[index]).collect();
-        stuck.retain(|index| awaited.contains(index) && holders[*index].iter().all(|holder| before.contains(holder)));
-        if stuck.len() == before.len() {
-            return stuck;
-        }
-    }
+    let asleep = waits.iter().enumerate().filter(|&(index, _)| threads[index].is_asleep());
+    on_closed_cycles(asleep.filter_map(|(index, wait)| Some((index, &*wait.as_ref()?.holders))))
 }
 
 fn has_alarm(thread: &Thread) -> bool {
@@ -145,26 +131,4 @@ fn sleeps_in_kernel(thread: &Thread) -> bool {
 fn waits_for_child(thread: &Thread) -> bool {
     let call = thread.registers(&Memory::of(&[*thread])).map(|registers| registers.general[0] as i64);
     matches!(call, Some(libc::SYS_wait4 | libc::SYS_waitid))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn found(holders: &[&[usize]]) -> Vec<usize> {
-        on_closed_cycles(holders).into_iter().collect()
-    }
-
-    #[test]
-    fn only_members_of_a_cycle_are_found() {
-        assert_eq!(found(&[&[1], &[2], &[1], &[0], &[]]), [1, 2]);
-        assert_eq!(found(&[&[0]]), [0]);
-        assert_eq!(found(&[&[1], &[2], &[]]), []);
-    }
-
-    #[test]
-    fn a_possible_holder_that_may_go_on_spoils_the_proof() {
-        assert_eq!(found(&[&[1, 2], &[0], &[]]), []);
-        assert_eq!(found(&[&[1, 2], &[0], &[0]]), [0, 1, 2]);
-    }
 }

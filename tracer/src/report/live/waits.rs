@@ -12,6 +12,7 @@ use ditto_format::shared::activity;
 use ditto_format::shim::Call;
 
 use super::{Memory, Thread};
+use crate::locks::{MUTEX_OWNER, RWLOCK_WRITER};
 use crate::trace::WaitKind;
 
 const RAX: usize = 0;
@@ -19,10 +20,7 @@ const RDX: usize = 2;
 const RSI: usize = 6;
 const RDI: usize = 7;
 
-/// Where a `pthread_mutex_t` of glibc has its owner's id.
-const MUTEX_OWNER: u64 = 8;
-/// Where a `pthread_rwlock_t` of glibc has its writer's id, and the bits below the count of readers in its first field.
-const RWLOCK_WRITER: u64 = 24;
+/// The bits below the count of readers in the first field of a `pthread_rwlock_t` of glibc.
 const RWLOCK_FLAG_BITS: u32 = 3;
 const RWLOCK_WRITE_PHASE: u32 = 1;
 /// Where a `pthread_t` points to its thread's id.
