@@ -43,10 +43,14 @@ pub fn start(record: usize) -> ! {
     }
     vectors::initialise();
     let inbox = host::thread::adopt_first();
-    if settings.debugging {
+    if settings.mode == ditto_format::shared::Mode::Debug {
         debug::start(inbox);
     }
-    if settings.replaying { replay::start(line, inbox) } else { record::start(line, inbox, mask) }
+    if matches!(settings.mode, ditto_format::shared::Mode::Replay(_) | ditto_format::shared::Mode::Debug) {
+        replay::start(line, inbox)
+    } else {
+        record::start(line, inbox, mask)
+    }
 }
 
 /// What the trace keeps of output.

@@ -168,7 +168,7 @@ impl Index {
         if let Some(fragment) = self.fragments.get_mut(&key) {
             self.links.push(Link { exit: index, previous: fragment.last_link.replace(self.links.len() as u32) });
             generation::patch(exit(index), fragment.entry);
-        } else if settings().scheduled {
+        } else if settings().mode == ditto_format::shared::Mode::Scheduled {
             self.loose.push((index, key));
         }
     }
@@ -199,7 +199,7 @@ impl Index {
             if let ExitKind::Link { stub, .. } = exit(link.exit).kind {
                 generation::patch(exit(link.exit), generation::code_address(exit(link.exit), stub));
             }
-            self.loose.extend(settings().scheduled.then_some((link.exit, key)));
+            self.loose.extend((settings().mode == ditto_format::shared::Mode::Scheduled).then_some((link.exit, key)));
             next = link.previous;
         }
         // The other targets in the chain get new landing pads when they next miss.

@@ -63,7 +63,7 @@ impl Program for Source<'_> {
 
     fn is_constant(&mut self, address: u64, length: u64) -> bool {
         // A watchpoint can be on any memory.
-        if tracer::settings().debugging {
+        if tracer::settings().mode == ditto_format::shared::Mode::Debug {
             return false;
         }
         let last = Span::new(address, length).end() - 1;
@@ -79,7 +79,11 @@ impl Program for Source<'_> {
     fn admits(&mut self, features: &[CpuidFeature], first: bool) -> bool {
         let needed = features.iter().filter_map(|&feature| feature_row(feature)).fold(0, |set, row| set | 1 << row);
         let used = &tracer::shared().features;
-        let known = needed & !used.load(Relaxed) == 0 || tracer::settings().replaying;
+        let known = needed & !used.load(Relaxed) == 0
+            || matches!(
+                tracer::settings().mode,
+                ditto_format::shared::Mode::Replay(_) | ditto_format::shared::Mode::Debug
+            );
         if first && !known {
             used.fetch_or(needed, Relaxed);
         }
@@ -101,7 +105,7 @@ impl Program for Source<'_> {
     fn tier(&mut self, _: u64) -> Tier {
         match self.is_hot {
             // A hunt's runs are short, and would each forget what they had counted.
-            _ if tracer::settings().scheduled => Tier::Plain,
+            _ if tracer::settings().mode == ditto_format::shared::Mode::Scheduled => Tier::Plain,
             true => Tier::Hot(profile()),
             false => Tier::Counting(profile()),
         }
@@ -112,7 +116,7 @@ impl Program for Source<'_> {
     }
 
     fn stops_at(&mut self, pc: u64) -> bool {
-        tracer::settings().debugging && debug::stops_at(pc)
+        (tracer::settings().mode == ditto_format::shared::Mode::Debug) && debug::stops_at(pc)
     }
 
     fn keeps_dead_values(&mut self) -> bool {
@@ -124,12 +128,16 @@ impl Program for Source<'_> {
         if races::is_on() {
             return races::cares_about(call).then_some(Marking::Trap);
         }
-        if tracer::settings().scheduled {
+        if tracer::settings().mode == ditto_format::shared::Mode::Scheduled {
             return Some(Marking::Trap);
         }
         // A site is noted afterwards, so that a thread which waits for its own lock still knows where it took it.
         let site = phase == Phase::After;
-        let noted = (!site || call.takes_lock()) && !tracer::settings().replaying;
+        let noted = (!site || call.takes_lock())
+            && !matches!(
+                tracer::settings().mode,
+                ditto_format::shared::Mode::Replay(_) | ditto_format::shared::Mode::Debug
+            );
         noted.then(|| Marking::Note { call: call.code(), site })
     }
 

@@ -3,7 +3,7 @@
 use ditto_format::layout::USER_END;
 use ditto_format::log::{Child, Entry, Span, Stream};
 use ditto_format::shared::Text;
-use ditto_format::shared::debug::{Cause, Order, Purpose, Reply, Signal, Stop};
+use ditto_format::shared::debug::{Cause, Command, Purpose, Reply, Signal, Stop};
 
 use super::Debugger;
 use super::log::Log;
@@ -18,7 +18,7 @@ impl Debugger {
     pub(super) fn consume(&mut self) {
         let thread = &mut self.threads[self.current];
         thread.entries += 1;
-        thread.log.advance(&mut self.seat);
+        thread.log.advance(&mut self.link);
     }
 
     /// Applies the entry that is ahead, which takes one moment.
@@ -82,7 +82,7 @@ impl Debugger {
         }
         let mut offset = 0;
         if let Entry::Map { source: Some(source), .. } = entry {
-            let Order::File { offset: found, is_missing: false } = self.seat.reply(Reply::WantsFile(source.file))
+            let Command::File { offset: found, is_missing: false } = self.link.reply(Reply::WantsFile(source.file))
             else {
                 self.halt = Some(Stop::Stuck(Text::new(format_args!("a file that the program maps is missing"))));
                 return;
@@ -103,8 +103,8 @@ impl Debugger {
             return None;
         };
         let machine = self.thread().machine.child(child.stack, child.thread_pointer, next);
-        let log = Log::open(child.thread, 0, &mut self.seat);
-        let mut thread = Thread::new(child.thread, machine, log, &mut self.seat);
+        let log = Log::open(child.thread, 0, &mut self.link);
+        let mut thread = Thread::new(child.thread, machine, log, &mut self.link);
         thread.name = self.thread().name;
         Some(thread)
     }

@@ -8,9 +8,9 @@ use alloc::vec::Vec;
 
 use ditto_format::ThreadId;
 use ditto_format::log::{Decoder, Entry, History};
-use ditto_format::shared::debug::{Order, PRELUDE, Reply};
+use ditto_format::shared::debug::{Command, PRELUDE, Reply};
 
-use super::desk::Seat;
+use super::mailbox::Link;
 use crate::host::tracer;
 
 pub struct Log {
@@ -26,24 +26,24 @@ pub struct Log {
 
 impl Log {
     /// `next_piece` is `PRELUDE` or 0.
-    pub fn open(thread: ThreadId, next_piece: usize, seat: &mut Seat) -> Self {
+    pub fn open(thread: ThreadId, next_piece: usize, link: &mut Link) -> Self {
         let decoder = Decoder::default();
         let mut log = Self { thread, decoder, next_piece, bytes: Vec::new(), used: 0, ahead: None };
-        log.advance(seat);
+        log.advance(link);
         log
     }
 
     /// Goes from the end of the prelude to the log, whose encoder had this history.
-    pub fn begin(&mut self, history: History, seat: &mut Seat) {
+    pub fn begin(&mut self, history: History, link: &mut Link) {
         (self.decoder, self.next_piece, self.used) = (Decoder::resuming(history), 0, self.bytes.len());
-        self.advance(seat);
+        self.advance(link);
     }
 
     #[inline]
-    pub fn advance(&mut self, seat: &mut Seat) {
+    pub fn advance(&mut self, link: &mut Link) {
         self.ahead = None;
         if self.used == self.bytes.len() {
-            self.fetch(seat);
+            self.fetch(link);
         }
         // SAFETY: the bytes lie on the heap and change only in `fetch`; see the module's contract.
         let mut rest: &'static [u8] = unsafe { &*core::ptr::from_ref(&self.bytes[self.used..]) };
@@ -58,13 +58,13 @@ impl Log {
     }
 
     #[cold]
-    fn fetch(&mut self, seat: &mut Seat) {
+    fn fetch(&mut self, link: &mut Link) {
         (self.bytes, self.used) = (Vec::new(), 0);
         loop {
             let wish = Reply::WantsLog { thread: self.thread, piece: self.next_piece, offset: self.bytes.len() };
-            let answer = seat.reply(wish);
-            self.bytes.extend_from_slice(seat.papers().bytes.get());
-            if !matches!(answer, Order::Log { is_rest: false }) {
+            let answer = link.reply(wish);
+            self.bytes.extend_from_slice(link.contents().bytes.get());
+            if !matches!(answer, Command::Log { is_rest: false }) {
                 break;
             }
         }

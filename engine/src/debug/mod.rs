@@ -6,9 +6,9 @@
 mod apply;
 mod breakpoints;
 mod call;
-mod desk;
 mod forks;
 mod log;
+mod mailbox;
 mod names;
 mod orders;
 mod schedule;
@@ -34,13 +34,13 @@ use crate::machine::{Core, Machine, Next};
 use crate::order::Access;
 use crate::run::{Driver, Fault};
 use breakpoints::Breakpoints;
-use desk::Seat;
+use mailbox::Link;
 use schedule::{Schedule, Turn};
 use thread::Thread;
 use watches::Watches;
 
 struct Debugger {
-    seat: Seat,
+    link: Link,
     inbox: &'static Inbox,
     core: &'static Core,
     /// By rising id, and never empty.
@@ -182,7 +182,7 @@ impl Debugger {
     /// Lets the current thread run at most `instructions`, unless it is to stop before the first.
     #[inline]
     fn dispatch(&mut self, instructions: u64) -> Option<Stop> {
-        let stop = self.stop_before_instruction().or(self.seat.is_asked_to_pause().then_some(Stop::Paused));
+        let stop = self.stop_before_instruction().or(self.link.is_asked_to_pause().then_some(Stop::Paused));
         let thread = self.thread();
         let strides = self.goal.stride.thread == thread.id && thread.repeating.is_none();
         let instructions = instructions.min(self.instructions_to_landmark());

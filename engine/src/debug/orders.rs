@@ -7,11 +7,11 @@ use core::sync::atomic::Ordering::Relaxed;
 use ditto_format::ThreadId;
 use ditto_format::layout::USER_END;
 use ditto_format::log::{Entry, Span};
-use ditto_format::shared::debug::{FileView, Goal, Order, PRELUDE, Purpose, Reply, Stop};
+use ditto_format::shared::debug::{Command, FileView, Goal, PRELUDE, Purpose, Reply, Stop};
 use linux_raw_sys::general as linux;
 
-use super::desk::Seat;
 use super::log::Log;
+use super::mailbox::Link;
 use super::thread::Thread;
 use super::{Debugger, watches};
 use crate::host::inbox::{FAULTS, Inbox, bit};
@@ -46,15 +46,15 @@ pub fn start(inbox: &'static Inbox) -> ! {
     sys::set_signal_mask(!FAULTS);
     KEEPS_DEAD_VALUES.store(true, Relaxed);
 
-    let mut seat = Seat::take(0);
-    let Order::Run(goal) = seat.papers().order else { unreachable!("the first order is to descend") };
-    let mut lineage: Vec<_> = seat.papers().lineage.get().iter().rev().copied().collect();
+    let mut link = Link::take(0);
+    let Command::Run(goal) = link.contents().command else { unreachable!("the first order is to descend") };
+    let mut lineage: Vec<_> = link.contents().lineage.get().iter().rev().copied().collect();
     let first = lineage.pop().expect("a lineage starts with a program");
-    let log = Log::open(first, PRELUDE, &mut seat);
-    let threads = Vec::from([Thread::new(first, Machine::default(), log, &mut seat)]);
+    let log = Log::open(first, PRELUDE, &mut link);
+    let threads = Vec::from([Thread::new(first, Machine::default(), log, &mut link)]);
     let (schedule, breakpoints, watches, forks, names) = Default::default();
     let mut debugger = Debugger {
-        seat,
+        link,
         inbox,
         core: watches::core(),
         threads,
@@ -97,15 +97,15 @@ impl Debugger {
                 Some((_, Entry::Start)) => {}
                 Some((_, entry)) => {
                     self.bring_about(entry);
-                    self.threads[self.current].log.advance(&mut self.seat);
+                    self.threads[self.current].log.advance(&mut self.link);
                     continue;
                 }
                 None => tracer::fail(format_args!("the checkpoint of thread {} has no end", thread.id)),
             }
-            let bookmark = self.seat.papers().bookmark.clone();
+            let bookmark = self.link.contents().bookmark.clone();
             (thread.machine.position, thread.entries) = (bookmark.position.0, bookmark.entries);
             thread.after_call = thread.facts.is_resumed.then_some(Next { pc: bookmark.after_call, code: None });
-            thread.log.begin(bookmark.history, &mut self.seat);
+            thread.log.begin(bookmark.history, &mut self.link);
             let sibling = thread.facts.sibling;
             if sibling == ThreadId::default() {
                 break;
@@ -117,7 +117,7 @@ impl Debugger {
     }
 
     fn add_thread_from_checkpoint(&mut self, id: ThreadId) {
-        let thread = Thread::new(id, Machine::default(), Log::open(id, PRELUDE, &mut self.seat), &mut self.seat);
+        let thread = Thread::new(id, Machine::default(), Log::open(id, PRELUDE, &mut self.link), &mut self.link);
         self.add_thread(thread);
         self.switch_to(self.index_of(id).expect("it has just been added"));
     }
@@ -126,44 +126,44 @@ impl Debugger {
     #[cold]
     pub(super) fn report(&mut self, stop: Stop) {
         self.halt.take_if(|halt| !matches!(halt, Stop::Stuck(_)));
-        let mut order = self.seat.reply(Reply::Stopped { stop, moment: self.now, thread: self.thread().id });
+        let mut order = self.link.reply(Reply::Stopped { stop, moment: self.now, thread: self.thread().id });
         loop {
             let mut reply = Reply::Done;
             match order {
-                Order::Run(goal) => return self.adopt(goal),
-                Order::Fork { desk } => match thread::fork(SNAPSHOT.into(), &mut 0) {
+                Command::Run(goal) => return self.adopt(goal),
+                Command::Fork { mailbox } => match thread::fork(SNAPSHOT.into(), &mut 0) {
                     0 => {
-                        order = self.settle_at(desk);
+                        order = self.settle_at(mailbox);
                         continue;
                     }
                     result => reply = Reply::Number(result),
                 },
-                Order::ListThreads { skip } => {
-                    self.seat.papers().threads.set(self.threads.iter().skip(skip).map(|thread| thread.view()));
+                Command::ListThreads { skip } => {
+                    self.link.contents().threads.set(self.threads.iter().skip(skip).map(|thread| thread.view()));
                 }
-                Order::ListFiles { skip } => self.list_files(skip),
-                Order::ReadVectors(thread) => self.visit(thread, |machine, seat| {
-                    seat.papers().bytes.set(Vectors::capture(machine).0);
+                Command::ListFiles { skip } => self.list_files(skip),
+                Command::ReadVectors(thread) => self.visit(thread, |machine, link| {
+                    link.contents().bytes.set(Vectors::capture(machine).0);
                 }),
-                Order::WriteRegisters { thread, registers, thread_pointer } => {
+                Command::WriteRegisters { thread, registers, thread_pointer } => {
                     let core = self.core;
-                    self.visit(thread, |machine, seat| {
-                        Vectors::from_bytes(seat.papers().bytes.get()).install(machine);
+                    self.visit(thread, |machine, link| {
+                        Vectors::from_bytes(link.contents().bytes.get()).install(machine);
                         machine.jump(registers);
                         machine.set_thread_pointer(core, thread_pointer.min(USER_END - 1));
                     });
                     self.threads.iter_mut().for_each(|thread| thread.repeating = None);
                 }
-                Order::Facts(_) | Order::Log { .. } | Order::File { .. } => unreachable!("nothing was asked"),
+                Command::Facts(_) | Command::Log { .. } | Command::File { .. } => unreachable!("nothing was asked"),
             }
-            order = self.seat.reply(reply);
+            order = self.link.reply(reply);
         }
     }
 
     fn adopt(&mut self, goal: Goal) {
-        let papers = self.seat.papers();
-        self.breakpoints.replace(papers.breakpoints.get());
-        self.watches.replace(papers.watches.get());
+        let contents = self.link.contents();
+        self.breakpoints.replace(contents.breakpoints.get());
+        self.watches.replace(contents.watches.get());
         self.goal = goal;
         match goal.purpose {
             Purpose::Search => KEEPS_DEAD_VALUES.store(false, Relaxed),
@@ -176,19 +176,19 @@ impl Debugger {
     }
 
     /// Sets up the child of a fork, and returns its first order.
-    fn settle_at(&mut self, desk: usize) -> Order {
+    fn settle_at(&mut self, mailbox: usize) -> Command {
         confine::die_with_tracer();
-        self.seat = Seat::take(desk);
+        self.link = Link::take(mailbox);
         self.watches.forget_shadow();
         self.occupy_core();
-        self.seat.papers().order
+        self.link.contents().command
     }
 
     /// Runs `work` while the processor holds the registers of `thread`.
-    fn visit(&mut self, thread: ThreadId, work: impl FnOnce(&mut Machine, &mut Seat)) {
+    fn visit(&mut self, thread: ThreadId, work: impl FnOnce(&mut Machine, &mut Link)) {
         let current = self.current;
         self.switch_to(self.index_of(thread).unwrap_or(current));
-        work(&mut self.threads[self.current].machine, &mut self.seat);
+        work(&mut self.threads[self.current].machine, &mut self.link);
         self.switch_to(current);
     }
 
@@ -200,6 +200,6 @@ impl Debugger {
             }
             _ => None,
         });
-        self.seat.papers().files.set(files.skip(skip));
+        self.link.contents().files.set(files.skip(skip));
     }
 }

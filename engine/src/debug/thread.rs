@@ -5,11 +5,11 @@ use alloc::vec::Vec;
 
 use ditto_format::ThreadId;
 use ditto_format::log::Entry;
-use ditto_format::shared::debug::{Facts, Moment, NEVER, Order, Reply, Signal, ThreadView};
+use ditto_format::shared::debug::{Command, Facts, Moment, NEVER, Reply, Signal, ThreadView};
 
 use super::Debugger;
-use super::desk::Seat;
 use super::log::Log;
+use super::mailbox::Link;
 use crate::machine::{Machine, Next};
 use crate::vectors::Parked;
 
@@ -37,8 +37,8 @@ pub struct Thread {
 
 impl Thread {
     /// A thread whose vector registers are as the processor's are now.
-    pub fn new(id: ThreadId, machine: Machine, log: Log, seat: &mut Seat) -> Box<Self> {
-        let Order::Facts(facts) = seat.reply(Reply::WantsFacts(id)) else { unreachable!("the tracer answers") };
+    pub fn new(id: ThreadId, machine: Machine, log: Log, link: &mut Link) -> Box<Self> {
+        let Command::Facts(facts) = link.reply(Reply::WantsFacts(id)) else { unreachable!("the tracer answers") };
         let mut vectors = Parked::default();
         vectors.save();
         Box::new(Self {

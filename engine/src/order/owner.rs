@@ -95,7 +95,8 @@ impl Orderer {
             }
         }
         // A hunt learns from first touches, which a page that came early would not have.
-        let looks_ahead = claim.locations == Selection::ALL && !settings().scheduled;
+        let looks_ahead =
+            claim.locations == Selection::ALL && !(settings().mode == ditto_format::shared::Mode::Scheduled);
         let ahead = if looks_ahead { self.lock_ahead(&claim, holders) } else { Ahead(0) };
         if holders != 0 {
             // Scattered misses are a fight too, even if each page comes back only now and then.

@@ -25,7 +25,7 @@ impl Strides {
         if count.load(Relaxed) < GRANTS {
             count.store(count.load(Relaxed) + 1, Relaxed);
             // A hunt grants single locations, in many slots.
-            if count.load(Relaxed) == GRANTS && !settings().scheduled {
+            if count.load(Relaxed) == GRANTS && !(settings().mode == ditto_format::shared::Mode::Scheduled) {
                 let first = page / STRIDE * STRIDE;
                 shadow.populate(first..first + STRIDE);
                 Page::populate(first..first + STRIDE);

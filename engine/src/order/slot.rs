@@ -34,7 +34,7 @@ static RESIDENTS: [AtomicU32; MAX_SLOTS] = [const { AtomicU32::new(0) }; MAX_SLO
 pub fn count() -> usize {
     match settings().cores as usize {
         // Threads that share a slot do not see each other's accesses, which is what a hunt learns from.
-        _ if settings().scheduled => MAX_SLOTS,
+        _ if settings().mode == ditto_format::shared::Mode::Scheduled => MAX_SLOTS,
         1 => 1,
         seats => MAX_SLOTS.min(SLOTS_PER_SEAT * seats),
     }

@@ -17,7 +17,7 @@ const OUTPUT_KEPT: usize = 2048;
 
 #[inline]
 pub fn is_kept() -> bool {
-    settings().races == Pass::Journal
+    settings().mode == ditto_format::shared::Mode::Replay(Pass::Journal)
 }
 
 #[derive(Default)]

@@ -39,12 +39,12 @@ use clock::{Timeline, VectorClock};
 
 #[inline]
 pub fn is_on() -> bool {
-    settings().races != Pass::None
+    matches!(settings().mode, ditto_format::shared::Mode::Replay(pass) if pass != Pass::None)
 }
 
 #[inline]
 fn is_detecting() -> bool {
-    settings().races == Pass::Detect
+    settings().mode == ditto_format::shared::Mode::Replay(Pass::Detect)
 }
 
 /// Runs `fork` while no thread is in the middle of starting or ending. All others are waiting at an edge.

@@ -281,7 +281,7 @@ impl Driver for Recorder {
 
     #[inline]
     fn attend(&mut self) {
-        if settings().scheduled || !self.ends_visit() {
+        if (settings().mode == ditto_format::shared::Mode::Scheduled) || !self.ends_visit() {
             self.attend_to_all();
         }
     }

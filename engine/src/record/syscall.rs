@@ -66,7 +66,7 @@ impl Recorder {
     #[inline(always)]
     fn take_shortcut(&mut self, row: &Row, number: u32, next: Next) -> Option<()> {
         let (shortcut, mut arguments) = (row.shortcut.as_ref()?, self.arguments());
-        if settings().scheduled
+        if (settings().mode == ditto_format::shared::Mode::Scheduled)
             || mirror::any()
             || row.handler == Handler::Write && self.group.streams.written_through(arguments[0] as u32).is_some()
         {
@@ -110,7 +110,7 @@ impl Recorder {
             None => Ok(self.unsupported(number)),
         };
         if let Some(result) = self.result_of(outcome) {
-            if settings().scheduled {
+            if settings().mode == ditto_format::shared::Mode::Scheduled {
                 self.chaos_after_call(number, arguments, result);
             }
             self.end_call(role, result, next);

@@ -1,8 +1,8 @@
 //! How the tracer directs a replay that is being debugged.
 //!
-//! Each process of such a replay has a desk. The tracer leaves an order there and the process a reply, in turns.
+//! Each process of such a replay has a mailbox. The tracer leaves a command there and the process a reply, in turns.
 //!
-//! Contract for `unsafe`: the papers belong to the side whose turn it is, and change hands by the release and acquire
+//! Contract for `unsafe`: the contents belong to the side whose turn it is, and change hands by the release and acquire
 //! of `turn`.
 
 #![allow(unsafe_code)]
@@ -17,7 +17,7 @@ use crate::log::{Registers, Span};
 use crate::{FileId, ThreadId};
 
 /// Snapshots and running copies of the process, together.
-pub const DESKS: usize = 96;
+pub const MAILBOXES: usize = 96;
 pub const MAX_BREAKPOINTS: usize = 16384;
 pub const MAX_WATCHES: usize = 64;
 /// The number of every piece of what comes before a log: the entries that set up a thread, which end with `Start`.
@@ -68,7 +68,7 @@ pub enum Purpose {
     Stop,
     /// To find the last hit before `Goal::until`. Values that the program ignores are inexact from then on.
     Search,
-    /// To get to the start of the process that is the last of `Papers::lineage`.
+    /// To get to the start of the process that is the last of `Contents::lineage`.
     Descend,
     /// To run only `Goal::only`, and without its log. The process is no replay from then on.
     Call,
@@ -110,7 +110,7 @@ pub struct Hit {
 pub enum Stop {
     /// At `Goal::until`, or at the start of the process descended to.
     Arrived,
-    /// `Desk::pause` was set.
+    /// `Mailbox::pause` was set.
     Paused,
     /// The stride is over, or the landmark is reached.
     Stepped,
@@ -166,7 +166,7 @@ pub struct Facts {
     /// It is the child of a `vfork`, which leaves the process when its log ends.
     pub is_visitor: bool,
     pub tid: u32,
-    /// It starts in the middle of its log, at `Papers::bookmark`.
+    /// It starts in the middle of its log, at `Contents::bookmark`.
     pub is_resumed: bool,
     /// The next such thread of the process, or zero.
     pub sibling: ThreadId,
@@ -174,22 +174,22 @@ pub struct Facts {
 
 #[derive(Clone, Copy)]
 #[repr(C)]
-pub enum Order {
+pub enum Command {
     /// Gives `Reply::Stopped`, perhaps after requests.
     Run(Goal),
-    /// Makes a copy of the process that serves this desk. Gives `Reply::Number` with its pid, or minus an error.
-    Fork { desk: usize },
-    /// Fills `Papers::threads`, skipping this many.
+    /// Makes a copy of the process that serves this mailbox. Gives `Reply::Number` with its pid, or minus an error.
+    Fork { mailbox: usize },
+    /// Fills `Contents::threads`, skipping this many.
     ListThreads { skip: usize },
-    /// Fills `Papers::files`, skipping this many.
+    /// Fills `Contents::files`, skipping this many.
     ListFiles { skip: usize },
-    /// Puts the thread's vector registers in `Papers::bytes`.
+    /// Puts the thread's vector registers in `Contents::bytes`.
     ReadVectors(ThreadId),
-    /// Replaces a thread's registers. The vector ones are in `Papers::bytes`.
+    /// Replaces a thread's registers. The vector ones are in `Contents::bytes`.
     WriteRegisters { thread: ThreadId, registers: Registers, thread_pointer: u64 },
     /// Answers `Reply::WantsFacts`.
     Facts(Facts),
-    /// Answers `Reply::WantsLog` with `Papers::bytes`, which are empty past the last piece.
+    /// Answers `Reply::WantsLog` with `Contents::bytes`, which are empty past the last piece.
     Log { is_rest: bool },
     /// Answers `Reply::WantsFile` with its offset in `Settings::files`.
     File { offset: u64, is_missing: bool },
@@ -239,16 +239,16 @@ impl<T, const N: usize> List<T, N> {
 }
 
 #[repr(C)]
-pub struct Papers {
-    pub order: Order,
+pub struct Contents {
+    pub command: Command,
     pub reply: Reply,
-    /// For `Order::Run`.
+    /// For `Command::Run`.
     pub watches: List<Watch, MAX_WATCHES>,
-    /// For `Order::Run`, in rising order.
+    /// For `Command::Run`, in rising order.
     pub breakpoints: List<u64, MAX_BREAKPOINTS>,
     /// For `Purpose::Descend`: the first thread of a checkpoint, and then that of each forked process to follow.
     pub lineage: List<ThreadId, 1024>,
-    /// For `Order::Facts`.
+    /// For `Command::Facts`.
     pub bookmark: Bookmark,
     pub threads: List<ThreadView, LISTED>,
     pub files: List<FileView, LISTED>,
@@ -263,18 +263,18 @@ pub enum Side {
 }
 
 #[repr(C, align(4096))]
-pub struct Desk {
+pub struct Mailbox {
     /// A futex that holds a `Side`.
     pub turn: AtomicU32,
     /// Asks a run to stop soon.
     pub pause: AtomicBool,
-    papers: UnsafeCell<Papers>,
+    contents: UnsafeCell<Contents>,
 }
 
 // SAFETY: see the module's contract.
-unsafe impl Sync for Desk {}
+unsafe impl Sync for Mailbox {}
 
-impl Desk {
+impl Mailbox {
     pub fn is_turn_of(&self, side: Side) -> bool {
         self.turn.load(Acquire) == side as u32
     }
@@ -286,8 +286,8 @@ impl Desk {
     /// # Safety
     /// It must be the caller's turn, and the reference must be the only one and be gone before the turn ends.
     #[allow(clippy::mut_from_ref, reason = "the caller vouches for being alone")]
-    pub unsafe fn papers(&self) -> &mut Papers {
-        // SAFETY: as the caller promises. All zeros is a valid `Papers`.
-        unsafe { &mut *self.papers.get() }
+    pub unsafe fn contents(&self) -> &mut Contents {
+        // SAFETY: as the caller promises. All zeros is a valid `Contents`.
+        unsafe { &mut *self.contents.get() }
     }
 }

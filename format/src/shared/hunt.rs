@@ -8,6 +8,8 @@ use core::cell::UnsafeCell;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use crate::{Instructions, Ticks};
+
 pub const MAX_SITES: usize = 4096;
 /// A site's visits are counted apart by a hash of the address, so that a helper's callers can be told apart.
 pub const BUCKETS: usize = 8;
@@ -69,9 +71,9 @@ pub struct Plan {
     /// How often an instruction is granted just the location it touches, before it gets whole pages.
     pub close_looks: u32,
     /// Instructions after which a thread counts as spinning, and drops to the lowest priority.
-    pub patience: u64,
-    /// The longest that `Starve` keeps a thread from running, in processor ticks.
-    pub starvation: u64,
+    pub spin_limit: Instructions,
+    /// The longest that `Starve` keeps a thread from running.
+    pub starvation: Ticks,
 }
 
 /// An instruction that shares memory, a place that calls the shim, a system call, or the start of a thread.

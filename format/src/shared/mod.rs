@@ -41,19 +41,32 @@ pub enum Baseline {
     NoPruning,
 }
 
+/// What the engine is asked to do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Mode {
+    /// Record, with the threads in parallel.
+    #[default]
+    Record,
+    /// Record runs that follow the plan in `Shared::hunt`.
+    Scheduled,
+    /// Replay, with the threads in parallel and watched by this pass.
+    Replay(crate::races::Pass),
+    /// Replay one process for a debugger, which sends its commands through `Shared::mailboxes`.
+    Debug,
+}
+
 /// Fixed before the first process starts.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Settings {
-    pub replaying: bool,
+    pub mode: Mode,
     pub order: Order,
     pub granularity: Granularity,
     pub cpu: Cpu,
     pub baseline: Baseline,
     /// Seats when recording; the CPUs allowed in replay.
     pub cores: u32,
-    /// Runs follow the plan in `Shared::hunt`.
-    pub scheduled: bool,
     /// Whether the CPUs allowed are so few that spinning for another thread cannot help.
     pub one_cpu: bool,
     /// Whether the kernel lets programs set the `fs` and `gs` bases themselves.
@@ -65,9 +78,6 @@ pub struct Settings {
     pub stream_files: [Option<(u64, u64)>; 2],
     /// In replay: the descriptor that holds the unpacked files.
     pub files: i32,
-    pub races: crate::races::Pass,
-    /// The replay is for a debugger, and takes its orders from `Shared::desks`.
-    pub debugging: bool,
 }
 
 /// The order of output over all processes.
@@ -103,7 +113,7 @@ pub struct Shared {
     records: [ThreadRecord; MAX_THREADS],
     pub race_board: crate::races::Board,
     buffers: [queue::Buffers; MAX_THREADS],
-    pub desks: [debug::Desk; debug::DESKS],
+    pub mailboxes: [debug::Mailbox; debug::MAILBOXES],
     /// The engine as it lies in memory, for each new process to copy.
     pub image: [u8; (layout::IMAGE.end - layout::IMAGE.start) as usize],
 }

@@ -221,8 +221,8 @@ pub struct ThreadRecord {
     pub(super) cursors: Cursors,
     pub state: AtomicU32,
     /// A futex that the tracer changes whenever it has done something for this thread.
-    pub bell: AtomicU32,
-    /// Whether the thread may be asleep on `bell`.
+    pub waker: AtomicU32,
+    /// Whether the thread may be asleep on `waker`.
     pub listening: AtomicBool,
     pub calls: Calls,
     /// One of `activity`. Unless it is `RUNNING`, the `Registers` at `registers` in the thread's process are exact.

@@ -17,7 +17,7 @@ use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 
 use ditto_format::cpu;
-use ditto_format::shared::Settings;
+use ditto_format::shared::{Mode, Settings};
 
 use crate::error::Error;
 use crate::process::machine_settings;
@@ -66,7 +66,7 @@ pub fn debug(path: &Path, options: &DebugOptions) -> Result<u8, Error> {
     let resumed = cut.processes.drain(..).find(|process| process.threads[0].thread == lineage[0]);
     let logs = Logs::new(trace, resumed.unwrap_or_default());
     let files = Files::new()?;
-    let settings = Settings { replaying: true, debugging: true, files: files.descriptor(), ..machine_settings() };
+    let settings = Settings { mode: Mode::Debug, files: files.descriptor(), ..machine_settings() };
     let segment = Segment::new(settings)?;
     segment.checkpoints.last_thread.store(cut.last_thread.0, SeqCst);
     segment.checkpoints.first_output.store(cut.first_output, SeqCst);

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use ditto_format::ThreadId;
-use ditto_format::shared::debug::{Goal, Hit, Landmark, Moment, NEVER, Order, Purpose, Reply, Stop, Watch};
+use ditto_format::shared::debug::{Command, Goal, Hit, Landmark, Moment, NEVER, Purpose, Reply, Stop, Watch};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::logs::lacks;
@@ -57,7 +57,7 @@ impl<'a> Navigator<'a> {
     /// Replays up to the start of the last process of `lineage`, which is moment 0.
     pub fn start(mut pool: Pool<'a>, lineage: &[ThreadId]) -> Result<Self, Error> {
         let here = pool.launch()?;
-        pool.papers(&here).lineage.set(lineage.iter().copied());
+        pool.contents(&here).lineage.set(lineage.iter().copied());
         let mut navigator = Self {
             pool,
             here,
@@ -96,11 +96,11 @@ impl<'a> Navigator<'a> {
     }
 
     fn set_off(&mut self, process: &Process, goal: Goal, triggers: &Triggers) {
-        let papers = self.pool.papers(process);
-        papers.breakpoints.copy_from(&triggers.breakpoints);
-        papers.watches.copy_from(&triggers.watches);
+        let contents = self.pool.contents(process);
+        contents.breakpoints.copy_from(&triggers.breakpoints);
+        contents.watches.copy_from(&triggers.watches);
         self.pool.set_pause(process, self.has_read_interrupt && goal.purpose == Purpose::Stop);
-        self.pool.send(process, Order::Run(Goal { shown: self.furthest, ..goal }));
+        self.pool.send(process, Command::Run(Goal { shown: self.furthest, ..goal }));
     }
 
     fn poll_stop(&mut self, process: &mut Process) -> Result<Option<Stop>, Error> {

@@ -1,6 +1,6 @@
-//! The copies of the process that is being debugged, and the tracer's side of their desks.
+//! The copies of the process that is being debugged, and the tracer's side of their mailboxes.
 //!
-//! Contract for `unsafe`: `Pool::papers` is the tracer's only way to a desk's papers.
+//! Contract for `unsafe`: `Pool::contents` is the tracer's only way to a mailbox's contents.
 
 #![allow(unsafe_code)]
 
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use ditto_format::ThreadId;
 use ditto_format::shared::BUFFER;
-use ditto_format::shared::debug::{DESKS, Desk, Moment, Order, Papers, Reply, Side};
+use ditto_format::shared::debug::{Command, Contents, MAILBOXES, Mailbox, Moment, Reply, Side};
 use nix::sys::ptrace;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
@@ -29,7 +29,7 @@ pub const PATIENCE: Duration = Duration::from_millis(10);
 /// A copy of the process. It lives until `Pool::discard`, or the end of the pool.
 #[derive(Clone, Copy, Debug)]
 pub struct Process {
-    desk: usize,
+    mailbox: usize,
     pub pid: u32,
     pub moment: Moment,
     /// The thread that has the turn.
@@ -40,7 +40,7 @@ pub struct Process {
 enum Occupant {
     Nobody,
     Live(Pid),
-    /// It may yet write to its desk.
+    /// It may yet write to its mailbox.
     Killed(Pid),
 }
 
@@ -49,13 +49,13 @@ pub struct Pool<'a> {
     pub wakeups: Wakeups<'a>,
     pub logs: Logs,
     files: Files,
-    occupants: [Occupant; DESKS],
+    occupants: [Occupant; MAILBOXES],
 }
 
 impl<'a> Pool<'a> {
     pub fn new(segment: &'a Segment, logs: Logs, files: Files) -> Self {
         let wakeups = Wakeups::new(segment, &[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP]);
-        Self { segment, wakeups, logs, files, occupants: [Occupant::Nobody; DESKS] }
+        Self { segment, wakeups, logs, files, occupants: [Occupant::Nobody; MAILBOXES] }
     }
 
     /// Processes that can work at once.
@@ -63,7 +63,7 @@ impl<'a> Pool<'a> {
         self.segment.settings.cores as usize
     }
 
-    /// Starts the first process, which is empty until its first order.
+    /// Starts the first process, which is empty until its first command.
     pub fn launch(&mut self) -> Result<Process, Error> {
         // Any executable will do, since the engine unmaps it before it has run.
         let pid = launch::launch(&["/proc/self/exe".into()], &self.wakeups, Some(self.files.descriptor()))?;
@@ -73,7 +73,7 @@ impl<'a> Pool<'a> {
                 Poll::Event(Event::Exec { tracee, .. }) => {
                     loader::plant(&tracee, self.segment, 0).to("load the engine for the replay")?;
                     ptrace::detach(Pid::from_raw(pid as i32), None).to("start the replay")?;
-                    return Ok(Process { desk: 0, pid, moment: 0, thread: ThreadId::default() });
+                    return Ok(Process { mailbox: 0, pid, moment: 0, thread: ThreadId::default() });
                 }
                 Poll::Event(Event::Signal { tracee, signal }) => tracee.resume(signal),
                 Poll::NoTracees => {
@@ -86,45 +86,45 @@ impl<'a> Pool<'a> {
         }
     }
 
-    fn desk(&self, process: &Process) -> &'a Desk {
-        &self.segment.desks[process.desk]
+    fn mailbox(&self, process: &Process) -> &'a Mailbox {
+        &self.segment.mailboxes[process.mailbox]
     }
 
-    pub fn papers(&mut self, process: &Process) -> &mut Papers {
-        assert!(self.desk(process).is_turn_of(Side::Tracer), "the process is at work");
+    pub fn contents(&mut self, process: &Process) -> &mut Contents {
+        assert!(self.mailbox(process).is_turn_of(Side::Tracer), "the process is at work");
         // SAFETY: it is the tracer's turn, which the borrow keeps from ending.
-        unsafe { self.desk(process).papers() }
+        unsafe { self.mailbox(process).contents() }
     }
 
-    pub fn send(&mut self, process: &Process, order: Order) {
-        self.papers(process).order = order;
-        self.desk(process).hand_to(Side::Engine);
-        wake_all(&self.desk(process).turn);
+    pub fn send(&mut self, process: &Process, command: Command) {
+        self.contents(process).command = command;
+        self.mailbox(process).hand_to(Side::Engine);
+        wake_all(&self.mailbox(process).turn);
     }
 
     pub fn set_pause(&self, process: &Process, pause: bool) {
-        self.desk(process).pause.store(pause, Relaxed);
+        self.mailbox(process).pause.store(pause, Relaxed);
     }
 
-    /// The reply to the last order, if it has come. What the process asks for on the way is seen to.
+    /// The reply to the last command, if it has come. What the process asks for on the way is seen to.
     pub fn poll(&mut self, process: &Process) -> Result<Option<Reply>, Error> {
-        if !self.desk(process).is_turn_of(Side::Tracer) {
+        if !self.mailbox(process).is_turn_of(Side::Tracer) {
             return self.check_health(process).map(|()| None);
         }
-        let answer = match self.papers(process).reply {
+        let answer = match self.contents(process).reply {
             Reply::WantsFacts(thread) => {
-                self.papers(process).bookmark = self.logs.bookmark(thread);
-                Order::Facts(self.logs.facts(thread))
+                self.contents(process).bookmark = self.logs.bookmark(thread);
+                Command::Facts(self.logs.facts(thread))
             }
             Reply::WantsLog { thread, piece, offset } => {
                 let rest = self.logs.piece(thread, piece, offset)?;
                 let (part, is_rest) = (rest[..rest.len().min(BUFFER)].to_vec(), rest.len() <= BUFFER);
-                self.papers(process).bytes.copy_from(&part);
-                Order::Log { is_rest }
+                self.contents(process).bytes.copy_from(&part);
+                Command::Log { is_rest }
             }
             Reply::WantsFile(file) => {
                 let offset = self.files.unpack(&mut self.logs.trace, file)?;
-                Order::File { offset: offset.unwrap_or(0), is_missing: offset.is_none() }
+                Command::File { offset: offset.unwrap_or(0), is_missing: offset.is_none() }
             }
             reply => return Ok(Some(reply)),
         };
@@ -139,12 +139,12 @@ impl<'a> Pool<'a> {
             Ok(WaitStatus::Signaled(_, signal, _)) => Error::ReplayKilled(signal as i32),
             _ => Error::Debugger("a process left the replay".into()),
         };
-        self.occupants[process.desk] = Occupant::Nobody;
+        self.occupants[process.mailbox] = Occupant::Nobody;
         Err(error)
     }
 
-    pub fn ask(&mut self, process: &Process, order: Order) -> Result<Reply, Error> {
-        self.send(process, order);
+    pub fn ask(&mut self, process: &Process, command: Command) -> Result<Reply, Error> {
+        self.send(process, command);
         loop {
             match self.poll(process)? {
                 Some(reply) => return Ok(reply),
@@ -154,26 +154,26 @@ impl<'a> Pool<'a> {
     }
 
     pub fn fork(&mut self, process: &Process) -> Result<Process, Error> {
-        let desk = self.free_desk();
-        self.segment.desks[desk].hand_to(Side::Tracer);
-        self.segment.desks[desk].pause.store(false, Relaxed);
-        let Reply::Number(result) = self.ask(process, Order::Fork { desk })? else {
+        let mailbox = self.free_mailbox();
+        self.segment.mailboxes[mailbox].hand_to(Side::Tracer);
+        self.segment.mailboxes[mailbox].pause.store(false, Relaxed);
+        let Reply::Number(result) = self.ask(process, Command::Fork { mailbox })? else {
             unreachable!("a fork has a result")
         };
         let pid = u32::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result as i32));
         let pid = pid.to("take a snapshot of the replay")?;
-        self.occupants[desk] = Occupant::Live(Pid::from_raw(pid as i32));
-        Ok(Process { desk, pid, ..*process })
+        self.occupants[mailbox] = Occupant::Live(Pid::from_raw(pid as i32));
+        Ok(Process { mailbox, pid, ..*process })
     }
 
     pub fn discard(&mut self, process: Process) {
-        if let Occupant::Live(pid) = self.occupants[process.desk] {
+        if let Occupant::Live(pid) = self.occupants[process.mailbox] {
             tracee::signal(process.pid, libc::SIGKILL);
-            self.occupants[process.desk] = Occupant::Killed(pid);
+            self.occupants[process.mailbox] = Occupant::Killed(pid);
         }
     }
 
-    fn free_desk(&mut self) -> usize {
+    fn free_mailbox(&mut self) -> usize {
         loop {
             for occupant in &mut self.occupants {
                 if let Occupant::Killed(pid) = *occupant
@@ -183,7 +183,7 @@ impl<'a> Pool<'a> {
                 }
             }
             match self.occupants.iter().position(|occupant| matches!(occupant, Occupant::Nobody)) {
-                Some(desk) => return desk,
+                Some(mailbox) => return mailbox,
                 None => self.wakeups.wait(PATIENCE),
             }
         }

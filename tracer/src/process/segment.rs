@@ -94,9 +94,9 @@ pub fn wake_all(word: &AtomicU32) {
 
 /// Tells a thread that the tracer has done something for it.
 pub fn notify(record: &ThreadRecord) {
-    record.bell.fetch_add(1, SeqCst);
+    record.waker.fetch_add(1, SeqCst);
     if record.listening.load(SeqCst) {
-        wake_all(&record.bell);
+        wake_all(&record.waker);
     }
 }
 

@@ -22,7 +22,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use ditto_format::cpu::FEATURES;
 use ditto_format::log::Stream;
-use ditto_format::shared::{Baseline, Birth, Identity, Request, Settings, StreamTable};
+use ditto_format::shared::{Baseline, Birth, Identity, Mode, Request, Settings, StreamTable};
 use ditto_format::{Cpu, Granularity, Order};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::stat::{FileStat, fstat};
@@ -74,7 +74,8 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
     if options.order == Order::Sync {
         return crate::sketch::record(options);
     }
-    let segment = Segment::new(Settings { scheduled: options.chaos.is_some(), ..settings(options) })?;
+    let mode = if options.chaos.is_some() { Mode::Scheduled } else { Mode::Record };
+    let segment = Segment::new(Settings { mode, ..settings(options) })?;
     if let Some(seed) = options.chaos {
         #[allow(unsafe_code)]
         // SAFETY: nothing has been started yet.

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use ditto_format::cpu::{self, FEATURES};
 use ditto_format::log::FileOffset;
-use ditto_format::shared::{Birth, Identity, Request, Settings, state, waits};
+use ditto_format::shared::{Birth, Identity, Mode, Request, Settings, state, waits};
 use ditto_format::{Order, Position, ThreadId};
 
 use crate::error::{Attempt, Error};
@@ -50,8 +50,7 @@ pub(crate) fn replay_for(
     check_replayable(&trace, cpu::query)?;
     let files = Files::new()?;
     let pass = races.as_ref().map(|listener| listener.pass).unwrap_or_default();
-    let segment =
-        Segment::new(Settings { replaying: true, files: files.descriptor(), races: pass, ..machine_settings() })?;
+    let segment = Segment::new(Settings { mode: Mode::Replay(pass), files: files.descriptor(), ..machine_settings() })?;
     races.iter().try_for_each(|listener| listener.prepare(&segment.race_board))?;
     let mut wakeups = Wakeups::new(&segment, &[]);
     let (feeds, starting, resuming, ended, processes) = Default::default();

@@ -52,7 +52,8 @@ pub fn key(pc: u64) -> u64 {
 
 /// Whether translated code has to stop at the instruction at `pc`.
 pub fn is_watched(pc: u64) -> bool {
-    settings().scheduled && hunt().find(key(pc)).is_some_and(|row| !hunt().sites[usize::from(row)].is_hot.load(Relaxed))
+    (settings().mode == ditto_format::shared::Mode::Scheduled)
+        && hunt().find(key(pc)).is_some_and(|row| !hunt().sites[usize::from(row)].is_hot.load(Relaxed))
 }
 
 /// The site for something that the program does on purpose.

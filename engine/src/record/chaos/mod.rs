@@ -68,8 +68,9 @@ fn lowest() -> i64 {
 
 /// Puts the current plan into effect, in a process with one thread that has no seat yet.
 pub fn begin() {
-    let scheduling =
-        settings().scheduled && hunt().plan().strategy != Strategy::Parallel && !hunt().relented.load(Relaxed);
+    let scheduling = (settings().mode == ditto_format::shared::Mode::Scheduled)
+        && hunt().plan().strategy != Strategy::Parallel
+        && !hunt().relented.load(Relaxed);
     set_scheduling(scheduling);
 }
 
@@ -180,7 +181,7 @@ impl Recorder {
     /// Applies `delay`, and lets the thread with the highest priority run.
     fn reschedule(&mut self, delay: Option<Delay>) {
         let Some(chaos) = &mut self.chaos else { return };
-        let (priority, starvation) = (&self.order.waiter().priority, chaos.plan.starvation);
+        let (priority, starvation) = (&self.order.waiter().priority, chaos.plan.starvation.0);
         if delay == Some(Delay::Hold) {
             hunt().begin_sequel();
         }
@@ -308,7 +309,8 @@ impl Recorder {
         chaos.stint += super::PERIOD;
         chaos.effort += super::PERIOD;
         hunt().effort.fetch_max(chaos.effort, Relaxed);
-        let exhausted = chaos.stint >= chaos.plan.patience.unbounded_shr(IMPATIENCE.load(Relaxed)).max(LEAST_PATIENCE);
+        let exhausted =
+            chaos.stint >= chaos.plan.spin_limit.0.unbounded_shr(IMPATIENCE.load(Relaxed)).max(LEAST_PATIENCE);
         if exhausted {
             chaos.stint = 0;
             IMPATIENCE.fetch_add(u32::from(scheduler::has_queue()), Relaxed);
@@ -319,7 +321,7 @@ impl Recorder {
     /// Runs `wait`, and notes how long it took: that is how long a thread may have to starve for it to matter.
     #[inline(always)]
     pub(super) fn timing<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
-        let start = settings().scheduled.then(sys::ticks);
+        let start = (settings().mode == ditto_format::shared::Mode::Scheduled).then(sys::ticks);
         let result = wait(self);
         if let Some(start) = start {
             hunt().longest_wait.fetch_max(sys::ticks().saturating_sub(start), Relaxed);

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use ditto_format::ThreadId;
 use ditto_format::layout::is_reserved;
 use ditto_format::log::Registers;
-use ditto_format::shared::debug::{Order, ThreadView};
+use ditto_format::shared::debug::{Command, ThreadView};
 
 use super::Session;
 use crate::debug::pool::Process;
@@ -86,8 +86,8 @@ impl Session<'_> {
         });
         let Some(copy) = self.copy_for_write(restores)? else { return Ok(false) };
         self.calls.callers.extend(original.is_none().then_some((view.thread, view.registers)));
-        self.navigator.pool.papers(&copy).bytes.copy_from(vectors);
-        self.navigator.pool.ask(&copy, Order::WriteRegisters { thread: view.thread, registers, thread_pointer })?;
+        self.navigator.pool.contents(&copy).bytes.copy_from(vectors);
+        self.navigator.pool.ask(&copy, Command::WriteRegisters { thread: view.thread, registers, thread_pointer })?;
         self.threads = None;
         Ok(true)
     }

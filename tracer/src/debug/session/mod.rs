@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 
 use ditto_format::ThreadId;
 use ditto_format::layout::is_reserved;
-use ditto_format::shared::debug::{FileView, Hit, MAX_BREAKPOINTS, MAX_WATCHES, Moment, Order, ThreadView, Watch};
+use ditto_format::shared::debug::{Command, FileView, Hit, MAX_BREAKPOINTS, MAX_WATCHES, Moment, ThreadView, Watch};
 
 pub use motion::{Event, Motion};
 
@@ -77,9 +77,9 @@ impl<'a> Session<'a> {
     fn list_threads(&mut self, process: &Process) -> Result<Vec<ThreadView>, Error> {
         let (pool, mut threads) = (&mut self.navigator.pool, Vec::new());
         loop {
-            pool.ask(process, Order::ListThreads { skip: threads.len() })?;
-            threads.extend_from_slice(pool.papers(process).threads.get());
-            if !pool.papers(process).threads.is_full() {
+            pool.ask(process, Command::ListThreads { skip: threads.len() })?;
+            threads.extend_from_slice(pool.contents(process).threads.get());
+            if !pool.contents(process).threads.is_full() {
                 return Ok(threads);
             }
         }
@@ -105,17 +105,17 @@ impl<'a> Session<'a> {
 
     pub fn vectors(&mut self, thread: ThreadId) -> Result<Vec<u8>, Error> {
         let process = self.seen();
-        self.navigator.pool.ask(&process, Order::ReadVectors(thread))?;
-        Ok(self.navigator.pool.papers(&process).bytes.get().to_vec())
+        self.navigator.pool.ask(&process, Command::ReadVectors(thread))?;
+        Ok(self.navigator.pool.contents(&process).bytes.get().to_vec())
     }
 
     pub fn mapped_files(&mut self) -> Result<Vec<FileView>, Error> {
         let (process, mut files) = (self.seen(), Vec::new());
         let pool = &mut self.navigator.pool;
         loop {
-            pool.ask(&process, Order::ListFiles { skip: files.len() })?;
-            files.extend_from_slice(pool.papers(&process).files.get());
-            if !pool.papers(&process).files.is_full() {
+            pool.ask(&process, Command::ListFiles { skip: files.len() })?;
+            files.extend_from_slice(pool.contents(&process).files.get());
+            if !pool.contents(&process).files.is_full() {
                 return Ok(files);
             }
         }

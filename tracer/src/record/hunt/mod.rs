@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use ditto_format::ThreadId;
 pub use ditto_format::shared::hunt::Strategy;
 use ditto_format::shared::hunt::{Plan, server};
-use ditto_format::shared::{Settings, state};
+use ditto_format::shared::{Mode, Settings, state};
 pub(super) use planner::Planner;
 
 use super::ending::{self, Ending};
@@ -88,7 +88,7 @@ pub(super) struct Serving {
 
 /// Makes a run with `first_seed`, and goes on as `judge` says. Only one hunt, recording or replay may run at a time.
 pub fn hunt(options: &HuntOptions, first_seed: u64, mut judge: impl FnMut(&Run) -> Verdict) -> Result<(), Error> {
-    let settings = Settings { scheduled: true, ends_when_stuck: true, ..super::settings(&options.record) };
+    let settings = Settings { mode: Mode::Scheduled, ends_when_stuck: true, ..super::settings(&options.record) };
     let segment = Segment::new(Settings { stream_files: [None; 2], ..settings })?;
     let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
     let nothing = File::options().read(true).write(true).open("/dev/null").to("open /dev/null")?;

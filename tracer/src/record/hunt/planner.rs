@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::shared::Shared;
 use ditto_format::shared::hunt::{MAX_TARGETS, Plan, Strategy, Target};
+use ditto_format::{Instructions, Ticks};
 use fastrand::Rng;
 
 use super::leads::Leads;
@@ -94,8 +95,8 @@ impl Planner {
             blind: true,
             keeps_slots_apart: true,
             close_looks: CLOSE_LOOKS[0],
-            patience: BLIND_INSTRUCTIONS,
-            starvation: BLIND_STARVATION,
+            spin_limit: Instructions(BLIND_INSTRUCTIONS),
+            starvation: Ticks(BLIND_STARVATION),
         }
     }
 
@@ -119,11 +120,11 @@ impl Planner {
             blind: false,
             keeps_slots_apart: is_learning || random.u8(..8) == 0,
             close_looks: CLOSE_LOOKS[random.usize(..CLOSE_LOOKS.len())],
-            patience: self.choose_patience(random),
-            starvation: match self.has_deadlines && random.bool() {
+            spin_limit: Instructions(self.choose_patience(random)),
+            starvation: Ticks(match self.has_deadlines && random.bool() {
                 true => LONGEST_DEADLINE >> random.u8(..4),
                 false => (self.longest_wait.max(SHORTEST_SLEEP) * random.u64(3..=8) / 2).min(LONGEST_STARVATION),
-            },
+            }),
         }
     }
 
