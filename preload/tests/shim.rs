@@ -7,7 +7,9 @@ use std::process::{Command, Output};
 use std::sync::LazyLock;
 
 use ditto_format::shim::{Call, MARKER_OPCODE, Marker, Phase, UNWOUND};
-use goblin::elf::{Elf, sym::STB_WEAK};
+use object::elf::{DT_NEEDED, DT_VERDEF, DT_VERNEED};
+use object::read::elf::{ElfFile64, ElfSymbol64};
+use object::{LittleEndian, Object, ObjectSymbol};
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 const INT3: u8 = 0xcc;
@@ -112,15 +114,17 @@ fn calls(events: &[Event]) -> Vec<String> {
 #[test]
 fn the_image_exports_the_calls_and_needs_nothing() {
     let image = fs::read(&*SHIM).unwrap();
-    let elf = Elf::parse(&image).unwrap();
-    assert_eq!(elf.libraries, [""; 0]);
-    assert!(elf.verneed.is_none() && elf.verdef.is_none());
-    let (imports, exports): (Vec<_>, Vec<_>) = elf.dynsyms.iter().skip(1).partition(|symbol| symbol.st_shndx == 0);
-    let names = |symbols: &[goblin::elf::Sym]| symbols.iter().map(|symbol| &elf.dynstrtab[symbol.st_name]).collect();
+    let elf = ElfFile64::<LittleEndian>::parse(&*image).unwrap();
+    let tags: Vec<_> = elf.elf_dynamic_table().unwrap().iter().map(|entry| entry.tag).collect();
+    assert!(!tags.is_empty() && !tags.iter().any(|tag| [DT_NEEDED, DT_VERNEED, DT_VERDEF].contains(tag)));
+    let (imports, exports): (Vec<_>, Vec<_>) = elf.dynamic_symbols().partition(ObjectSymbol::is_undefined);
+    fn names<'a>(symbols: &[ElfSymbol64<'a, '_, LittleEndian>]) -> BTreeSet<&'a str> {
+        symbols.iter().map(|symbol| symbol.name().unwrap()).collect()
+    }
     let functions = Call::ALL.iter().filter(|&&call| call != Call::OnceRoutine).map(|call| call.name());
     assert_eq!(functions.collect::<BTreeSet<_>>(), names(&exports));
     assert_eq!(BTreeSet::from(["__environ", "_dl_debug_addr", "_r_debug"]), names(&imports));
-    assert!(imports.iter().all(|symbol| symbol.st_bind() == STB_WEAK));
+    assert!(imports.iter().all(ObjectSymbol::is_weak));
 }
 
 #[test]

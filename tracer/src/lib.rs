@@ -4,6 +4,7 @@
 //! and ptrace serves to learn of new processes and of their ends, and to take them all down with the tracer.
 
 mod debug;
+mod elf;
 mod error;
 mod locks;
 mod process;

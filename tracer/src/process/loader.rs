@@ -14,11 +14,10 @@ use std::os::unix::fs::FileExt;
 
 use ditto_format::layout::{IMAGE, PAGE, SHARED};
 use ditto_format::shared::{Boot, Shared};
-use goblin::elf::program_header::PT_LOAD;
-use goblin::elf::{Elf, ProgramHeader};
 
 use super::segment::Segment;
 use super::tracee::Stopped;
+use crate::elf::Layout;
 use crate::error::Error;
 
 static ENGINE: &[u8] = include_bytes!(env!("DITTO_ENGINE"));
@@ -80,18 +79,16 @@ pub struct Image {
 impl Image {
     /// Lays the engine out in `memory` as it will lie from `IMAGE.start` on.
     pub fn unpack(memory: &mut [u8]) -> Self {
-        let header = Elf::parse_header(ENGINE).expect("the embedded engine is an ELF file");
-        let context = goblin::container::Ctx::new(goblin::container::Container::Big, goblin::container::Endian::Little);
-        let segments = ProgramHeader::parse(ENGINE, header.e_phoff as usize, header.e_phnum.into(), context);
+        let layout = Layout::read(|offset, length| ENGINE[offset as usize..][..length].to_vec());
+        let layout = layout.expect("the embedded engine is an ELF file");
         let mut size = 0;
-        for segment in
-            segments.expect("the embedded engine has segments").iter().filter(|segment| segment.p_type == PT_LOAD)
-        {
-            let (start, bytes) = ((segment.p_vaddr - IMAGE.start) as usize, &ENGINE[segment.file_range()]);
+        for segment in layout.loaded() {
+            let start = (segment.memory.start - IMAGE.start) as usize;
+            let bytes = &ENGINE[segment.file.start as usize..segment.file.end as usize];
             memory[start..][..bytes.len()].copy_from_slice(bytes);
             size = size.max(start + bytes.len());
         }
-        Self { size: size as u64, entry: header.e_entry }
+        Self { size: size as u64, entry: layout.entry }
     }
 }
 

@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 
-use goblin::elf::Elf;
+use crate::elf::Elf;
+use crate::elf::abi::STB_WEAK;
 
 /// A sanitizer runtime that the program carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,17 +44,16 @@ impl Executable {
         // SAFETY: the kernel lets nobody write to an executable that is running.
         let bytes = unsafe { memmap2::Mmap::map(file)? };
         // The kernel has loaded it, so what this parser dislikes does not matter.
-        let Ok(elf) = Elf::parse(&bytes) else { return Ok(Self { is_set_id, ..Self::default() }) };
-        let names = |symbol: &str| {
-            // A weak reference only asks whether the runtime is there.
-            let strong =
-                elf.dynsyms.iter().filter(|entry| entry.st_bind() != goblin::elf::sym::STB_WEAK || !entry.is_import());
-            strong.into_iter().any(|entry| elf.dynstrtab.get_at(entry.st_name) == Some(symbol))
+        let Some(elf) = Elf::parse(&*bytes) else { return Ok(Self { is_set_id, ..Self::default() }) };
+        // A weak reference only asks whether the runtime is there.
+        let names = |name| {
+            elf.dynamic_symbols()
+                .any(|symbol| symbol.name == name && (symbol.binding != STB_WEAK || symbol.address != 0))
         };
-        let carries = |(library, symbol, _): &(&str, &str, Sanitizer)| {
-            elf.libraries.iter().any(|needed| needed.starts_with(library)) || names(symbol)
+        let carries = |&(library, symbol, _): &(&str, &'static str, Sanitizer)| {
+            elf.libraries().any(|needed| needed.starts_with(library)) || names(symbol)
         };
         let sanitizer = RUNTIMES.into_iter().find(carries).map(|(_, _, sanitizer)| sanitizer);
-        Ok(Self { is_dynamic: elf.interpreter.is_some(), sanitizer, is_set_id })
+        Ok(Self { is_dynamic: elf.is_dynamic(), sanitizer, is_set_id })
     }
 }

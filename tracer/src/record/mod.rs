@@ -15,7 +15,6 @@ use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
@@ -367,8 +366,7 @@ impl<'a> Recording<'a> {
         // Opening anything else could block, or have an effect.
         fs::metadata(&link).ok().filter(fs::Metadata::is_file)?;
         let (file, path) = (File::open(&link).ok()?, fs::read_link(&link).ok()?);
-        let mut magic = [0; 4];
-        let is_code = !is_shared && file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"\x7fELF";
+        let is_code = !is_shared && crate::elf::has_magic(&file);
         let is_systems =
             ["/usr/lib", "/usr/lib64", "/usr/share", "/etc/ld.so.cache"].iter().any(|place| path.starts_with(place));
         (is_code || is_systems).then(|| self.writer.embed(file, &path).ok()).flatten().map(|id| id.0.into())

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use ditto_format::layout::PAGE;
-use goblin::elf::Elf;
 
+use crate::elf::Elf;
 use crate::process::auxiliary_value;
 
 /// In the order of `Boot::clocks`.
@@ -17,10 +17,7 @@ pub fn clock_offsets() -> [Option<u64>; 5] {
     let mut bytes = vec![0; 4 * PAGE as usize];
     let read = File::open("/proc/self/mem")
         .and_then(|memory| memory.read_at(&mut bytes, auxiliary_value(libc::AT_SYSINFO_EHDR)));
-    let Some(elf) = read.ok().and_then(|length| Elf::parse(&bytes[..length]).ok()) else { return [None; 5] };
-    let base = elf.program_headers.first().map_or(0, |segment| segment.p_vaddr);
-    NAMES.map(|name| {
-        let symbol = elf.dynsyms.iter().find(|symbol| elf.dynstrtab.get_at(symbol.st_name) == Some(name))?;
-        symbol.st_value.checked_sub(base)
-    })
+    let Some(elf) = read.ok().and_then(|length| Elf::parse(&bytes[..length])) else { return [None; 5] };
+    let base = elf.layout.extent().start;
+    NAMES.map(|name| elf.dynamic_symbols().find(|symbol| symbol.name == name)?.address.checked_sub(base))
 }

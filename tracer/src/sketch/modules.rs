@@ -6,10 +6,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use ditto_format::layout::PAGE;
-use object::read::elf::ElfFile64;
-use object::{LittleEndian, Object, ObjectSegment, ReadCache};
-
+use crate::elf::{Elf, ReadCache};
 use crate::trace::{Place, TraceWriter};
 
 /// A file's size and CRC-32. All zeros stands for a file that could not be read.
@@ -54,10 +51,10 @@ pub struct Module {
 pub fn locate(modules: &[Module], address: u64, writer: &mut TraceWriter) -> Option<(Place, Place)> {
     let module = modules.iter().filter(|module| module.bias <= address).max_by_key(|module| module.bias)?;
     let (cache, linked) = (ReadCache::new(File::open(&module.path).ok()?), address - module.bias);
-    let elf = ElfFile64::<LittleEndian, _>::parse(&cache).ok()?;
-    let segment = elf.segments().find(|segment| linked.wrapping_sub(segment.address()) < segment.size())?;
-    let offset = segment.file_range().0.checked_add(linked - segment.address())?;
-    let distance = linked - (elf.segments().map(|segment| segment.address()).min()? & !(PAGE - 1));
+    let layout = Elf::parse(&cache)?.layout;
+    let segment = layout.loaded().find(|segment| segment.memory.contains(&linked))?;
+    let offset = segment.file.start.checked_add(linked - segment.memory.start)?;
+    let distance = linked - layout.extent().start;
     let file = Some(writer.embed(File::open(&module.path).ok()?, &module.path).ok()?);
     Some((Place { file, offset }, Place { file, offset: distance }))
 }

@@ -7,9 +7,8 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, access, getegid, geteuid};
-use object::read::elf::{ElfFile64, ProgramHeader};
-use object::{Architecture, LittleEndian, Object, ReadCache};
 
+use crate::elf::{Elf, ReadCache, has_magic};
 use crate::error::Error;
 
 /// Linux reads this much of a script's first line, and follows this many interpreters.
@@ -40,9 +39,7 @@ fn interpreter(script: &Path) -> Option<PathBuf> {
 }
 
 fn objection(program: &Path) -> Option<&'static str> {
-    const NOT_X86_64: &str = "it is not a 64-bit x86 program";
-    let (file, mut magic) = (File::open(program).ok()?, [0; 4]);
-    file.read_exact_at(&mut magic, 0).ok().filter(|()| magic == *b"\x7fELF")?;
+    let file = File::open(program).ok().filter(has_magic)?;
     let metadata = file.metadata().ok()?;
     let has = |bits| metadata.mode() & bits == bits;
     if has(libc::S_ISUID) && metadata.uid() != geteuid().as_raw()
@@ -51,11 +48,8 @@ fn objection(program: &Path) -> Option<&'static str> {
         return Some("it is a setuid or setgid program, into which --order sync cannot preload its library");
     }
     let cache = ReadCache::new(file);
-    let Ok(elf) = ElfFile64::<LittleEndian, _>::parse(&cache) else { return Some(NOT_X86_64) };
-    let names_loader = |header: &_| matches!(ProgramHeader::interpreter(header, LittleEndian, &cache), Ok(Some(_)));
-    if elf.architecture() != Architecture::X86_64 {
-        Some(NOT_X86_64)
-    } else if !elf.elf_program_headers().iter().any(names_loader) {
+    let Some(elf) = Elf::parse(&cache).filter(Elf::is_x86_64) else { return Some("it is not a 64-bit x86 program") };
+    if !elf.is_dynamic() {
         Some("it is statically linked, so --order sync cannot preload its library; any other --order records it")
     } else {
         None

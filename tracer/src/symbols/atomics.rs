@@ -1,14 +1,10 @@
 //! Which variables and instructions are atomic, from DWARF. On x86 an atomic load or store is an ordinary `mov`.
 
-use std::convert::Infallible;
 use std::ops::Range;
 
-use gimli::{
-    AttributeValue, DwAt, EndianArcSlice, LittleEndian, Reader as _, SectionId, Unit, UnitOffset, constants as dw,
-};
-use object::Object;
+use gimli::{AttributeValue, DwAt, EndianArcSlice, LittleEndian, Reader as _, Unit, UnitOffset, constants as dw};
 
-use super::dwarf::contents;
+use super::dwarf::{has_dwarf, sections};
 use super::{Frame, Module};
 
 type Reader = EndianArcSlice<LittleEndian>;
@@ -49,13 +45,7 @@ pub struct Atomics {
 
 impl Atomics {
     pub fn of(module: &Module) -> Self {
-        let elf = module.images().find(|elf| elf.section_by_name(SectionId::DebugInfo.name()).is_some());
-        let section = |id: SectionId| {
-            let wanted = !matches!(id, SectionId::DebugLoc | SectionId::DebugLocLists);
-            let data = elf.as_ref().filter(|_| wanted).and_then(|elf| contents(elf, id.name()));
-            Ok::<_, Infallible>(EndianArcSlice::new(data.unwrap_or_default(), LittleEndian))
-        };
-        let Ok(dwarf) = gimli::Dwarf::load(section);
+        let dwarf = sections(module.images().find(has_dwarf).as_ref());
         let mut atomics = Self { dwarf, units: Vec::new(), variables: Vec::new(), blocks: Vec::new() };
         let mut headers = atomics.dwarf.units();
         while let Ok(Some(header)) = headers.next() {

@@ -1,15 +1,11 @@
 //! Source lines and inlined functions, from DWARF.
 
-use std::sync::Arc;
+use std::convert::Infallible;
 
 use gimli::{EndianArcSlice, LittleEndian, SectionId};
-use object::{CompressionFormat, Object, ObjectSection};
 
 use super::Frame;
-use super::module::Elf;
-
-/// A damaged file may claim any size for a compressed section.
-const MAX_UNPACKED: usize = 2 << 30;
+use crate::elf::Elf;
 
 /// glibc defines `abort` as `__GI_abort`.
 const GLIBC_ALIAS: &str = "__GI_";
@@ -18,14 +14,7 @@ pub struct Dwarf(addr2line::Context<EndianArcSlice<LittleEndian>>);
 
 impl Dwarf {
     pub fn load(elf: &Elf) -> Option<Self> {
-        elf.section_by_name(SectionId::DebugInfo.name())?;
-        let section = |id: SectionId| {
-            // Where variables live is a large part of DWARF, and of no use here.
-            let wanted = !matches!(id, SectionId::DebugLoc | SectionId::DebugLocLists);
-            let data = wanted.then(|| contents(elf, id.name())).flatten();
-            Ok::<_, ()>(EndianArcSlice::new(data.unwrap_or_default(), LittleEndian))
-        };
-        addr2line::Context::from_dwarf(gimli::Dwarf::load(section).ok()?).ok().map(Self)
+        addr2line::Context::from_dwarf(sections(Some(elf))).ok().map(Self)
     }
 
     /// Fills in a copy of `place` for each function at its address, innermost first, and marks all as inlined.
@@ -48,15 +37,17 @@ impl Dwarf {
     }
 }
 
-pub(super) fn contents(elf: &Elf, section: &str) -> Option<Arc<[u8]>> {
-    let stored = elf.section_by_name(section)?.compressed_data().ok()?;
-    let size = Some(stored.uncompressed_size as usize).filter(|&size| size <= MAX_UNPACKED);
-    Some(match stored.format {
-        CompressionFormat::None => stored.data.into(),
-        CompressionFormat::Zlib => {
-            miniz_oxide::inflate::decompress_to_vec_zlib_with_limit(stored.data, size?).ok()?.into()
-        }
-        CompressionFormat::Zstandard => zstd::bulk::decompress(stored.data, size?).ok()?.into(),
-        _ => return None,
-    })
+/// Without a file, they are all empty.
+pub(super) fn sections(elf: Option<&Elf>) -> gimli::Dwarf<EndianArcSlice<LittleEndian>> {
+    let Ok(dwarf) = gimli::Dwarf::load(|id| {
+        // Where variables live is a large part of DWARF, and of no use here.
+        let is_wanted = !matches!(id, SectionId::DebugLoc | SectionId::DebugLocLists);
+        let data = elf.filter(|_| is_wanted).and_then(|elf| elf.contents(id.name()));
+        Ok::<_, Infallible>(EndianArcSlice::new(data.unwrap_or_default(), LittleEndian))
+    });
+    dwarf
+}
+
+pub(super) fn has_dwarf(elf: &Elf) -> bool {
+    elf.has_section(SectionId::DebugInfo.name())
 }

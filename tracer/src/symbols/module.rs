@@ -5,45 +5,29 @@ use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use ditto_format::layout::PAGE;
-use object::{Object, ObjectSegment, SymbolKind};
-
-use super::dwarf::Dwarf;
+use super::dwarf::{Dwarf, has_dwarf};
 use super::table::Table;
 use super::{Frame, Variable};
+use crate::elf::{Elf, Layout, Symbol};
 
 /// Where distributions install debug information that they have split off.
 const DEBUG_FILES: &str = "/usr/lib/debug/.build-id";
 
-pub(super) type Elf<'a> = object::read::elf::ElfFile64<'a, object::LittleEndian>;
-
 pub struct Module {
     path: PathBuf,
     bytes: Vec<u8>,
-    segments: Vec<Segment>,
+    layout: Layout,
     debug_file: OnceCell<Vec<u8>>,
     dwarf: OnceCell<Option<Dwarf>>,
     functions: OnceCell<Table>,
     variables: OnceCell<Table>,
 }
 
-struct Segment {
-    memory: Range<u64>,
-    file: Range<u64>,
-}
-
 impl Module {
     pub fn new(path: PathBuf, bytes: Vec<u8>) -> Self {
-        let span = |start: u64, size| start..start.saturating_add(size);
-        let segments = Elf::parse(&*bytes).map_or(Vec::new(), |elf| {
-            let segments = elf.segments().map(|segment| {
-                let (offset, size) = segment.file_range();
-                Segment { memory: span(segment.address(), segment.size()), file: span(offset, size) }
-            });
-            segments.collect()
-        });
+        let layout = Elf::parse(&*bytes).map(|elf| elf.layout).unwrap_or_default();
         let (debug_file, dwarf, functions, variables) = Default::default();
-        Self { path, bytes, segments, debug_file, dwarf, functions, variables }
+        Self { path, bytes, layout, debug_file, dwarf, functions, variables }
     }
 
     pub fn path(&self) -> &Path {
@@ -56,25 +40,22 @@ impl Module {
 
     /// The addresses that the module takes, from its first page to the end of its `.bss`.
     pub fn extent(&self) -> Range<u64> {
-        let memory = || self.segments.iter().map(|segment| &segment.memory);
-        let start = memory().map(|memory| memory.start).min().unwrap_or(0);
-        start / PAGE * PAGE..memory().map(|memory| memory.end).max().unwrap_or(0)
+        self.layout.extent()
     }
 
     /// The address at which a byte of the file is loaded.
     pub fn address_of(&self, offset: u64) -> Option<u64> {
-        let segment = self.segments.iter().find(|segment| segment.file.contains(&offset))?;
-        segment.memory.start.checked_add(offset - segment.file.start)
+        self.layout.address_of(offset)
     }
 
     /// The functions at an instruction, innermost first; never none.
     pub fn frames(&self, address: u64) -> Vec<Frame> {
-        let dwarf = self.dwarf.get_or_init(|| self.images().find_map(|elf| Dwarf::load(&elf)));
+        let dwarf = self.dwarf.get_or_init(|| self.images().filter(has_dwarf).find_map(|elf| Dwarf::load(&elf)));
         let unknown = Frame { module: self.path.clone(), address, ..Frame::default() };
         let mut frames = dwarf.as_ref().map_or(Vec::new(), |dwarf| dwarf.frames(&unknown));
         let outermost = frames.pop().unwrap_or(unknown);
         let function = outermost.function.or_else(|| {
-            let functions = self.functions.get_or_init(|| Table::new(self.images(), SymbolKind::Text));
+            let functions = self.functions.get_or_init(|| Table::new(self.images(), Symbol::is_function));
             functions.find(address).map(|symbol| symbol.name)
         });
         frames.push(Frame { function, inlined: false, ..outermost });
@@ -82,18 +63,18 @@ impl Module {
     }
 
     pub fn variable(&self, address: u64) -> Option<Variable> {
-        self.variables.get_or_init(|| Table::new(self.images(), SymbolKind::Data)).find(address)
+        self.variables.get_or_init(|| Table::new(self.images(), Symbol::is_variable)).find(address)
     }
 
     /// The file, then its separate debug file if this machine has it.
     pub(super) fn images(&self) -> impl Iterator<Item = Elf<'_>> {
         let separate =
             std::iter::once_with(|| self.debug_file.get_or_init(|| self.read_debug_file().unwrap_or_default()));
-        std::iter::once(&self.bytes).chain(separate).filter_map(|bytes| Elf::parse(&**bytes).ok())
+        std::iter::once(&self.bytes).chain(separate).filter_map(|bytes| Elf::parse(&**bytes))
     }
 
     fn read_debug_file(&self) -> Option<Vec<u8>> {
-        let (first, rest) = Elf::parse(&*self.bytes).ok()?.build_id().ok()??.split_first()?;
+        let (first, rest) = Elf::parse(&*self.bytes)?.build_id()?.split_first()?;
         let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
         fs::read(format!("{DEBUG_FILES}/{first:02x}/{rest}.debug")).ok()
     }

@@ -2,10 +2,8 @@
 
 use std::cmp::Reverse;
 
-use object::{Object, ObjectSymbol, SymbolKind};
-
 use super::Variable;
-use super::module::Elf;
+use crate::elf::{self, Elf};
 
 pub struct Table(Vec<Symbol>);
 
@@ -16,14 +14,14 @@ struct Symbol {
 }
 
 impl Table {
-    pub fn new<'a>(images: impl Iterator<Item = Elf<'a>>, kind: SymbolKind) -> Self {
+    pub fn new<'a>(images: impl Iterator<Item = Elf<'a>>, is_wanted: fn(&elf::Symbol<'a>) -> bool) -> Self {
         let mut symbols = Vec::new();
         for elf in images {
-            let all = elf.symbols().chain(elf.dynamic_symbols());
-            let defined = all.filter(|symbol| symbol.kind() == kind && symbol.section_index().is_some());
-            symbols.extend(defined.filter_map(|symbol| {
-                let name = symbol.name().ok().filter(|name| !name.is_empty())?.into();
-                Some(Symbol { address: symbol.address(), size: symbol.size(), name })
+            let wanted = elf.symbols().filter(is_wanted);
+            symbols.extend(wanted.map(|elf::Symbol { address, size, name, .. }| Symbol {
+                address,
+                size,
+                name: name.into(),
             }));
         }
         // Of several names for one thing, programs use the plainest: `raise`, not `gsignal` or `__GI_raise`.

@@ -1,9 +1,7 @@
 use std::process::Command;
 
-use object::{Object, ObjectSymbol};
-
-use super::module::Elf;
 use super::*;
+use crate::elf::Elf;
 
 const SOURCE: &str = "long zeroed[4], i = 1;
 static inline __attribute__((always_inline)) void inner(void) { __builtin_trap(); }
@@ -22,7 +20,7 @@ fn build(flags: &[&str]) -> Vec<u8> {
 
 fn address(bytes: &[u8], name: &str) -> u64 {
     let elf = Elf::parse(bytes).unwrap();
-    elf.symbols().find(|symbol| symbol.name().unwrap().split('.').next() == Some(name)).unwrap().address()
+    elf.symbols().find(|symbol| symbol.name.split('.').next() == Some(name)).unwrap().address
 }
 
 #[test]

@@ -12,21 +12,17 @@ use std::path::{Path, PathBuf};
 use ditto_format::FileId;
 use ditto_format::layout::PAGE;
 use ditto_format::shared::debug::FileView;
-use goblin::container::{Container, Ctx, Endian};
-use goblin::elf::dynamic::{DT_DEBUG, DT_NULL};
-use goblin::elf::header::{ET_EXEC, Header};
-use goblin::elf::program_header::{PT_DYNAMIC, PT_INTERP, PT_LOAD};
-use goblin::elf::{Elf, ProgramHeader};
 
 pub use sysroot::Sysroot;
 
 use super::logs::lacks;
 use super::session::Session;
+use crate::elf::abi::{DT_DEBUG, DT_NULL, DynamicTag, PT_DYNAMIC, PT_INTERP, ProgramType};
+use crate::elf::{Layout, PROGRAM_HEADER_SIZE};
 use crate::error::Error;
 
 /// More than a program has, but an end to a list that has been overwritten into a ring.
 const MOST_LIBRARIES: usize = 10_000;
-const PROGRAM_HEADER_SIZE: usize = 56;
 /// Offsets in the dynamic linker's `r_debug`.
 const FIRST_LINK: u64 = 8;
 const LINKER_BASE: u64 = 32;
@@ -59,35 +55,27 @@ struct Module {
     start: u64,
     /// What is added to the addresses in the file.
     bias: u64,
-    header: Header,
-    segments: Vec<ProgramHeader>,
+    layout: Layout,
 }
 
 impl Module {
     /// The module whose first page is `view`.
     fn at(session: &mut Session, view: &FileView) -> Option<Self> {
         let start = (view.offset == 0).then_some(view.span.start)?;
-        let header = Elf::parse_header(&bytes(session, start, 64)).ok()?;
-        let count = usize::from(header.e_phnum);
-        let table = bytes(session, start.wrapping_add(header.e_phoff), count * PROGRAM_HEADER_SIZE);
-        let segments = ProgramHeader::parse(&table, 0, count, Ctx::new(Container::Big, Endian::Little)).ok()?;
-        let first = segments.iter().find(|segment| segment.p_type == PT_LOAD)?;
-        Some(Self { file: view.file, start, bias: start.wrapping_sub(first.p_vaddr & !(PAGE - 1)), header, segments })
+        let layout = Layout::read(|offset, length| bytes(session, start.wrapping_add(offset), length))?;
+        layout.loaded().next()?;
+        Some(Self { file: view.file, start, bias: start.wrapping_sub(layout.extent().start), layout })
     }
 
-    fn segment(&self, kind: u32) -> Option<&ProgramHeader> {
-        self.segments.iter().find(|segment| segment.p_type == kind)
-    }
-
-    fn address_of(&self, kind: u32) -> Option<u64> {
-        self.segment(kind).map(|segment| self.bias.wrapping_add(segment.p_vaddr))
+    fn address_of(&self, kind: ProgramType) -> Option<u64> {
+        self.layout.segment(kind).map(|segment| self.bias.wrapping_add(segment.memory.start))
     }
 
     /// Where the dynamic linker leaves the address of its `r_debug`. Only executables have such a place.
     fn debug_slot(&self, session: &mut Session) -> Option<u64> {
         let entries = (self.address_of(PT_DYNAMIC)?..u64::MAX - 8).step_by(16).take(PAGE as usize);
-        let mut tags = entries.map_while(|entry| Some((entry, word(session, entry).filter(|&tag| tag != DT_NULL)?)));
-        tags.find(|&(_, tag)| tag == DT_DEBUG).map(|(entry, _)| entry + 8)
+        let tags = entries.map_while(|entry| Some((entry, DynamicTag(word(session, entry)? as i64))));
+        tags.take_while(|&(_, tag)| tag != DT_NULL).find(|&(_, tag)| tag == DT_DEBUG).map(|(entry, _)| entry + 8)
     }
 }
 
@@ -120,7 +108,7 @@ impl Program {
         let files = session.mapped_files()?;
         let modules: Vec<_> = files.iter().filter_map(|view| Module::at(session, view)).collect();
         let mut ranked: Vec<_> = modules.into_iter().map(|module| (module.debug_slot(session), module)).collect();
-        ranked.sort_by_key(|(slot, module)| (slot.is_none() && module.header.e_type != ET_EXEC, module.file));
+        ranked.sort_by_key(|(slot, module)| (slot.is_none() && !module.layout.is_fixed, module.file));
         let Some((debug_slot, executable)) = ranked.into_iter().next() else {
             return Err(lacks(session.trace(), "the executable of the process"));
         };
@@ -130,14 +118,14 @@ impl Program {
         let linker = program.provide_linker(session, &files)?;
 
         // The kernel's own vector lay on the stack, where a process that has run for long may no longer have it.
-        let Module { start, bias, header, .. } = program.executable;
+        let Module { start, bias, ref layout, .. } = program.executable;
         let entries = [
-            (libc::AT_PHDR, start.wrapping_add(header.e_phoff)),
+            (libc::AT_PHDR, start.wrapping_add(layout.headers_offset)),
             (libc::AT_PHENT, PROGRAM_HEADER_SIZE as u64),
-            (libc::AT_PHNUM, header.e_phnum.into()),
+            (libc::AT_PHNUM, layout.segments.len() as u64),
             (libc::AT_PAGESZ, PAGE),
             (libc::AT_BASE, linker.unwrap_or(0)),
-            (libc::AT_ENTRY, bias.wrapping_add(header.e_entry)),
+            (libc::AT_ENTRY, bias.wrapping_add(layout.entry)),
             (libc::AT_NULL, 0),
         ];
         let entries = entries.into_iter().flat_map(|(key, value)| [key, value]);

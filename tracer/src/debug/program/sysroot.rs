@@ -7,10 +7,9 @@ use std::os::unix::fs::symlink;
 use std::path::{Component, Path, PathBuf};
 
 use ditto_format::FileId;
-use goblin::elf::Elf;
-use goblin::elf::section_header::{SHT_DYNSYM, SHT_SYMTAB};
-use goblin::elf::sym::{STT_FUNC, st_type};
 
+use crate::elf::Elf;
+use crate::elf::abi::{STT_FUNC, SymbolInfo};
 use crate::error::{Attempt, Error};
 use crate::process::maps;
 use crate::trace::Trace;
@@ -58,12 +57,12 @@ fn is_plain(name: &Path) -> bool {
 fn rename_functions(bytes: &mut [u8]) -> Option<()> {
     const NAME: &[u8] = b"\0ditto_shim\0";
     const SYMBOL_SIZE: usize = 24;
-    let sections = Elf::parse(bytes).ok()?.section_headers;
-    for table in sections.iter().filter(|section| matches!(section.sh_type, SHT_DYNSYM | SHT_SYMTAB)) {
-        let names = bytes.get_mut(sections.get(table.sh_link as usize)?.file_range()?)?;
-        names.get_mut(..NAME.len())?.copy_from_slice(NAME);
-        for symbol in bytes.get_mut(table.file_range()?)?.as_chunks_mut::<SYMBOL_SIZE>().0 {
-            let is_function = st_type(symbol[4]) == STT_FUNC;
+    let tables = Elf::parse(&*bytes)?.symbol_tables();
+    for places in tables {
+        let [table, names] = places.map(|place| place.start as usize..place.end as usize);
+        bytes.get_mut(names)?.get_mut(..NAME.len())?.copy_from_slice(NAME);
+        for symbol in bytes.get_mut(table)?.as_chunks_mut::<SYMBOL_SIZE>().0 {
+            let is_function = SymbolInfo(symbol[4]).st_type() == STT_FUNC;
             symbol[..4].copy_from_slice(&u32::from(is_function).to_le_bytes());
         }
     }

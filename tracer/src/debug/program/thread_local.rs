@@ -2,11 +2,10 @@
 
 use std::fs;
 
-use goblin::elf::Elf;
-use goblin::elf::program_header::PT_TLS;
-
 use super::{Link, Module, Program, bytes, word};
 use crate::debug::session::Session;
+use crate::elf::Elf;
+use crate::elf::abi::PT_TLS;
 use crate::error::Error;
 
 /// glibc describes these fields of its `link_map` for debuggers, each as three 32-bit numbers that end with the offset.
@@ -33,10 +32,9 @@ impl Program {
         }
         if links.first().is_none_or(|first| link == 0 || link == first.address) {
             // The executable's block ends just below the thread pointer.
-            return Ok(self.executable.segment(PT_TLS).map(|block| {
-                let padding =
-                    block.p_vaddr.wrapping_add(block.p_memsz).wrapping_neg() & block.p_align.saturating_sub(1);
-                thread_pointer.wrapping_sub(block.p_memsz.wrapping_add(padding))
+            return Ok(self.executable.layout.segment(PT_TLS).map(|block| {
+                let padding = block.memory.end.wrapping_neg() & block.alignment.saturating_sub(1);
+                thread_pointer.wrapping_sub((block.memory.end - block.memory.start).wrapping_add(padding))
             }));
         }
         let mut field = |name| {
@@ -60,11 +58,8 @@ impl Program {
     /// The offset of the field that `library` describes under `name`.
     fn described(&self, session: &mut Session, library: &Link, name: &str) -> Option<u64> {
         let file = fs::read(self.sysroot.find(&library.name)?).ok()?;
-        let elf = Elf::parse(&file).ok()?;
-        let exported = elf.dynsyms.iter().find(|symbol| elf.dynstrtab.get_at(symbol.st_name) == Some(name));
-        let symbol =
-            exported.or_else(|| elf.syms.iter().find(|symbol| elf.strtab.get_at(symbol.st_name) == Some(name)))?;
-        let offset = bytes(session, library.bias.wrapping_add(symbol.st_value).wrapping_add(8), 4);
+        let symbol = Elf::parse(&*file)?.symbols().find(|symbol| symbol.name == name)?;
+        let offset = bytes(session, library.bias.wrapping_add(symbol.address).wrapping_add(8), 4);
         Some(u32::from_le_bytes(offset.try_into().ok()?).into())
     }
 }
@@ -74,6 +69,8 @@ fn count_blocks(session: &mut Session, links: &[Link], last: u64) -> Result<u64,
     let files = session.mapped_files()?;
     let count = links.iter().position(|link| link.address == last).map_or(0, |index| index + 1);
     let firsts = links[..count].iter().filter_map(|link| files.iter().find(|view| Some(view.file) == link.file));
-    Ok(firsts.filter_map(|view| Module::at(session, view)).filter(|module| module.segment(PT_TLS).is_some()).count()
-        as u64)
+    Ok(firsts
+        .filter_map(|view| Module::at(session, view))
+        .filter(|module| module.layout.segment(PT_TLS).is_some())
+        .count() as u64)
 }

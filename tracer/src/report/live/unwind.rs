@@ -3,7 +3,6 @@
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::mem::offset_of;
-use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
@@ -11,11 +10,10 @@ use ditto_format::FileId;
 use ditto_format::log::Registers;
 use framehop::x86_64::{CacheX86_64, UnwindRegsX86_64, UnwinderX86_64};
 use framehop::{ExplicitModuleSectionInfo, FrameAddress, Module, Unwinder as _};
-use object::read::elf::ElfFile64;
-use object::{LittleEndian, Object, ObjectSection, ObjectSegment, ReadCache, ReadRef};
 
 use super::maps::{Area, Maps};
 use super::{Memory, Thread};
+use crate::elf::{Elf, Layout, ReadCache, ReadRef};
 use crate::process::loader::SHIM;
 use crate::sketch;
 use crate::trace::{Place, limits};
@@ -48,8 +46,7 @@ impl Tables {
 
 struct Table {
     sections: ExplicitModuleSectionInfo<Arc<[u8]>>,
-    /// Ranges of the file, each with the address that it is linked at.
-    segments: Vec<(Range<u64>, u64)>,
+    layout: Layout,
 }
 
 impl Table {
@@ -67,21 +64,18 @@ impl Table {
     }
 
     fn read<'a>(data: impl ReadRef<'a>) -> Option<Self> {
-        let elf = ElfFile64::<LittleEndian, _>::parse(data).ok()?;
-        let span = |(start, size): (u64, u64)| start..start.saturating_add(size);
-        let range = |name| elf.section_by_name(name).map(|section| span((section.address(), section.size())));
-        let bytes = |name| elf.section_by_name(name)?.data().ok().map(Arc::from);
+        let elf = Elf::parse(data)?;
+        let range = |name| elf.sections().find(|section| section.name == name).map(|section| section.memory);
         let sections = ExplicitModuleSectionInfo {
             text_svma: range(".text"),
             got_svma: range(".got"),
             eh_frame_svma: range(".eh_frame"),
-            eh_frame: bytes(".eh_frame"),
+            eh_frame: elf.contents(".eh_frame"),
             eh_frame_hdr_svma: range(".eh_frame_hdr"),
-            eh_frame_hdr: bytes(".eh_frame_hdr"),
+            eh_frame_hdr: elf.contents(".eh_frame_hdr"),
             ..Default::default()
         };
-        let segments = elf.segments().map(|segment| (span(segment.file_range()), segment.address())).collect();
-        Some(Self { sections, segments })
+        Some(Self { sections, layout: elf.layout })
     }
 }
 
@@ -167,9 +161,7 @@ impl<'a> Unwinder<'a> {
     fn offer(&mut self, thread: &Thread, area: &Area, address: u64) -> Option<()> {
         let file = area.file.filter(|_| self.offered.insert(area.range.start))?;
         let table = self.tables.0.entry(file).or_insert_with(|| Table::of(thread, area)).as_ref()?;
-        let offset = self.maps.code(address).offset;
-        let (range, linked) = table.segments.iter().find(|(range, _)| range.contains(&offset))?;
-        let shift = address.checked_sub(linked.checked_add(offset - range.start)?)?;
+        let shift = address.checked_sub(table.layout.address_of(self.maps.code(address).offset)?)?;
         self.modules.add_module(Module::new(String::new(), area.range.clone(), shift, table.sections.clone()));
         Some(())
     }
