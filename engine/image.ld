@@ -6,6 +6,7 @@ SECTIONS {
   .text : { *(.text .text.*) }
   .rodata : { *(.rodata .rodata.*) *(.data.rel.ro .data.rel.ro.*) *(.got .got.*) }
   . = ALIGN(4096);
+  ditto_per_process : { KEEP(*(ditto_per_process)) }
   .data : { *(.data .data.*) }
   .bss : { *(.bss .bss.*) }
   /DISCARD/ : { *(.eh_frame .eh_frame_hdr .gcc_except_table .gcc_except_table.* .note.*) }

@@ -9,7 +9,6 @@ extern crate alloc;
 
 mod cache;
 mod debug;
-mod emulate;
 pub mod host;
 mod log_writer;
 mod machine;
@@ -23,6 +22,7 @@ mod run;
 pub mod syscalls;
 mod vectors;
 
+use ditto_format::shared::Mode;
 use host::tracer::{self, Line};
 
 /// Takes over the process, on the engine's own stack. `record` is the index of the first thread's record.
@@ -42,14 +42,11 @@ pub fn start(record: usize) -> ! {
         machine::use_base_instructions();
     }
     vectors::initialise();
-    let inbox = host::thread::adopt_first();
-    if settings.mode == ditto_format::shared::Mode::Debug {
-        debug::start(inbox);
-    }
-    if matches!(settings.mode, ditto_format::shared::Mode::Replay(_) | ditto_format::shared::Mode::Debug) {
-        replay::start(line, inbox)
-    } else {
-        record::start(line, inbox, mask)
+    let local = host::thread::adopt_first();
+    match settings.mode {
+        Mode::Record | Mode::Scheduled => record::start(line, local, mask),
+        Mode::Replay(_) => replay::start(line, local),
+        Mode::Debug => debug::start(local),
     }
 }
 

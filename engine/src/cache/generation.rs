@@ -3,7 +3,7 @@
 //! Everything is appended under the cache's lock and never moves, so threads read exits and origins without it.
 //!
 //! Contract for `unsafe`: `areas::CODE` is used only here, and an index or address that translated code reports was
-//! written before that code could be reached.
+//! written before that code could be reached. A thread uses a generation only while it has that pinned (`lifetime`).
 
 #![allow(unsafe_code)]
 
@@ -13,6 +13,7 @@ use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 use ditto_rewriter::{Exit, Operand, Origin, Output, Placement};
 
+use super::lifetime::Left;
 use crate::host::areas::{self, CODE, GIB};
 
 const MIB: u64 = 1 << 20;
@@ -28,9 +29,7 @@ const EXIT_BITS: u32 = 22;
 /// More than any one translation has of exits, operands or origins.
 const MARGIN: u32 = 4096;
 
-const GENERATIONS: usize = ((CODE.end - CODE.start) / GIB) as usize;
-/// A thread leaves old code at its next periodic stop, microseconds away. Filling a generation takes seconds.
-const KEPT_GENERATIONS: usize = 3;
+pub const GENERATIONS: usize = ((CODE.end - CODE.start) / GIB) as usize;
 /// Code is mapped ahead in steps of this size, since faults one page at a time would take longer than translating.
 const STRIDE: u64 = 64 << 10;
 
@@ -95,21 +94,17 @@ pub struct Generation {
 }
 
 impl Generation {
-    pub fn first() -> Self {
-        Self::empty(0)
-    }
-
-    fn empty(number: usize) -> Self {
+    pub fn empty(serial: u64) -> Self {
+        let number = serial as usize % GENERATIONS;
         ORIGIN_COUNTS[number].store(0, Release);
         let (hot, cold, first_exit) = (base(number) + HOT, base(number) + COLD, (number as u32) << EXIT_BITS);
         Self { number, next: Placement { hot, cold, first_exit, first_operand: 0 } }
     }
 
-    pub fn successor(&self) -> Self {
-        let expired = (self.number + GENERATIONS - KEPT_GENERATIONS) % GENERATIONS;
-        // SAFETY: see `KEPT_GENERATIONS`.
-        unsafe { areas::discard(base(expired)..base(expired) + GIB) };
-        Self::empty((self.number + 1) % GENERATIONS)
+    pub fn free(left: Left) {
+        let start = base(left.serial() as usize % GENERATIONS);
+        // SAFETY: a `Left` is made only for a generation that no thread can use.
+        unsafe { areas::discard(start..start + GIB) };
     }
 
     pub fn is_full(&self) -> bool {
@@ -118,10 +113,6 @@ impl Generation {
             || self.next.first_exit % (1 << EXIT_BITS) > most
             || self.next.first_operand > most
             || ORIGIN_COUNTS[self.number].load(Acquire) > 4 * most as usize
-    }
-
-    pub fn holds(&self, exit: &'static Exit) -> bool {
-        base_of(exit) == base(self.number)
     }
 
     pub fn placement(&self) -> Placement {

@@ -1,13 +1,13 @@
 //! The code cache: finds, translates, links and forgets fragments for all threads of a process.
 
-mod futility;
+mod check_feedback;
 mod generation;
+mod instrumentation;
+mod lifetime;
 mod source;
 
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
-use core::num::NonZeroU64;
-use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
 use ditto_format::layout::PAGE;
@@ -16,53 +16,21 @@ use ditto_rewriter::{Exit, ExitKind, Options, Output, Rewriter, Style};
 use hashbrown::{HashMap, HashSet};
 use linux_raw_sys::general::{MADV_DONTFORK, MADV_WIPEONFORK};
 
-use futility::Futility;
-pub use futility::Gathered;
+use check_feedback::CheckFeedback;
+pub use check_feedback::Gathered;
 use generation::{Generation, Lookup};
 pub use generation::{exit, operands, origin};
+pub use instrumentation::{Instrumentation, Probes};
+use lifetime::Lifetimes;
+pub use lifetime::{pin, unpin};
 use source::Source;
 
 use crate::host::lock::{Mutex, MutexGuard};
-use crate::host::tracer::settings;
+use crate::host::{thread, tracer};
+use crate::machine::Resume;
 use crate::mappings::{EXECUTE, MAPPINGS};
 
 static CACHE: Mutex<Option<Cache>> = Mutex::new(None);
-/// Changes whenever code that a thread may be about to resume has become wrong.
-static EPOCH: AtomicU64 = AtomicU64::new(0);
-
-/// A place in translated code, good until the epoch changes.
-#[derive(Clone, Copy)]
-pub struct Resume {
-    address: NonZeroU64,
-    epoch: u64,
-}
-
-impl Resume {
-    fn new(address: u64, epoch: u64) -> Self {
-        Self { address: NonZeroU64::new(address).expect("the cache does not start at zero"), epoch }
-    }
-
-    /// Where `exit` is resumed, given that it was taken by code entered at `self`.
-    #[inline]
-    pub fn after(self, exit: &'static Exit) -> Self {
-        Self::new(generation::code_address(exit, exit.resume), self.epoch)
-    }
-
-    #[inline]
-    pub fn is_current(self) -> bool {
-        self.epoch == EPOCH.load(Acquire)
-    }
-
-    #[inline]
-    pub fn address(self) -> u64 {
-        self.address.get()
-    }
-}
-
-/// Makes every thread look up its next instruction again.
-pub fn expire_resumes() {
-    EPOCH.fetch_add(1, Release);
-}
 
 /// How a thread came to need a fragment, and so what should lead there from now on.
 #[derive(Clone, Copy)]
@@ -115,7 +83,10 @@ pub struct Cache {
     rewriter: Rewriter,
     pages: Vec<u64>,
     index: Index,
-    futility: Futility,
+    /// A change leaves the code that has been translated as it is.
+    pub instrumentation: Instrumentation,
+    lifetimes: Lifetimes,
+    feedback: CheckFeedback,
     /// The starts of fragments that have proved hot.
     hot: HashSet<u64>,
     /// The starts and lengths of memory that a forked child may find empty or missing.
@@ -127,8 +98,8 @@ struct Index {
     generation: Generation,
     fragments: HashMap<Key, Fragment>,
     links: Vec<Link>,
-    /// In a hunt: the jumps that lead to the engine, and where they should, for `prepare`.
-    loose: Vec<(u32, Key)>,
+    /// The jumps that lead to the engine, and where they should, if `prepare` is going to want them.
+    loose: Option<Vec<(u32, Key)>>,
     /// By page number: the fragments to forget when that page changes.
     dependents: BTreeMap<u64, Vec<Key>>,
     /// Leaves with `ExitKind::Lookup`; every chain of landing pads ends here.
@@ -136,23 +107,59 @@ struct Index {
     lookups: [Option<Lookup>; 2],
 }
 
-/// Locks the cache. `MAPPINGS` may be locked after it, never before.
-pub fn lock() -> lock_api::MappedMutexGuard<'static, crate::host::lock::FutexLock, Cache> {
-    MutexGuard::map(CACHE.lock(), |cache| cache.get_or_insert_with(Cache::new))
+/// Sets the cache up, before anything is translated.
+pub fn start(instrumentation: Instrumentation) {
+    let (mut rewriter, lifetimes) = (Rewriter::default(), Lifetimes::default());
+    let index = Index::new(Generation::empty(lifetimes.newest()), &mut rewriter, &instrumentation);
+    *CACHE.lock() = Some(Cache {
+        rewriter,
+        pages: Vec::new(),
+        index,
+        instrumentation,
+        lifetimes,
+        feedback: CheckFeedback::default(),
+        hot: HashSet::new(),
+        uninherited: HashSet::new(),
+    });
 }
 
-/// Runs `work` while no other thread is translating or looking at the mappings.
-pub fn frozen<T>(work: impl FnOnce() -> T) -> T {
-    let _locks = (CACHE.lock(), MAPPINGS.lock());
-    work()
+/// Locks the cache. `MAPPINGS` may be locked after it, never before.
+pub fn lock() -> lock_api::MappedMutexGuard<'static, crate::host::lock::FutexLock, Cache> {
+    MutexGuard::map(CACHE.lock(), |cache| cache.as_mut().expect("each driver starts the cache"))
+}
+
+/// Forks the engine with `flags`, while no other thread is translating or looking at the mappings. Returns the result
+/// of `clone`. The child has the cache, and starts afresh whatever is `per_process`.
+pub fn fork(flags: u64, parent_word: &mut u32) -> i64 {
+    let (mut cache, mappings) = (lock(), MAPPINGS.lock());
+    let pid = thread::fork(flags, parent_word);
+    drop(mappings);
+    if pid == 0 {
+        Resume::expire_all();
+        cache.forget_uninherited();
+    }
+    pid
+}
+
+/// Where `exit` is resumed, given that it was taken by code entered at `entry`.
+#[inline]
+pub fn after(entry: Resume, exit: &'static Exit) -> Resume {
+    entry.moved_to(generation::code_address(exit, exit.resume))
 }
 
 impl Index {
-    fn new(mut generation: Generation, rewriter: &mut Rewriter) -> Self {
+    fn new(mut generation: Generation, rewriter: &mut Rewriter, instrumentation: &Instrumentation) -> Self {
         let output = rewriter.lookup_miss(generation.placement());
         generation.add(output);
-        let (fragments, links, loose, dependents) = Default::default();
-        Self { generation, fragments, links, loose, dependents, lookup_miss: output.entry, lookups: [None; 2] }
+        Self {
+            generation,
+            fragments: HashMap::new(),
+            links: Vec::new(),
+            loose: instrumentation.on_translation.map(|_| Vec::new()),
+            dependents: BTreeMap::new(),
+            lookup_miss: output.entry,
+            lookups: [None; 2],
+        }
     }
 
     fn lookup(&mut self, checked: bool) -> Lookup {
@@ -168,8 +175,8 @@ impl Index {
         if let Some(fragment) = self.fragments.get_mut(&key) {
             self.links.push(Link { exit: index, previous: fragment.last_link.replace(self.links.len() as u32) });
             generation::patch(exit(index), fragment.entry);
-        } else if settings().mode == ditto_format::shared::Mode::Scheduled {
-            self.loose.push((index, key));
+        } else if let Some(loose) = &mut self.loose {
+            loose.push((index, key));
         }
     }
 
@@ -199,7 +206,9 @@ impl Index {
             if let ExitKind::Link { stub, .. } = exit(link.exit).kind {
                 generation::patch(exit(link.exit), generation::code_address(exit(link.exit), stub));
             }
-            self.loose.extend((settings().mode == ditto_format::shared::Mode::Scheduled).then_some((link.exit, key)));
+            if let Some(loose) = &mut self.loose {
+                loose.push((link.exit, key));
+            }
             next = link.previous;
         }
         // The other targets in the chain get new landing pads when they next miss.
@@ -210,25 +219,29 @@ impl Index {
 }
 
 impl Cache {
-    fn new() -> Self {
-        let mut rewriter = Rewriter::default();
-        let index = Index::new(Generation::first(), &mut rewriter);
-        let (pages, futility, hot, uninherited) = Default::default();
-        Self { rewriter, pages, index, futility, hot, uninherited }
+    /// Goes on in an empty generation, and frees those that every thread has left.
+    fn start_generation(&mut self) {
+        Resume::expire_all();
+        let Some(left) = self.lifetimes.advance(thread::oldest_pin) else {
+            tracer::fail(format_args!(
+                "the code cache is full: a thread has stood still while others translated gigabytes"
+            ))
+        };
+        left.into_iter().for_each(Generation::free);
+        let lookups = self.index.lookups;
+        self.index = Index::new(Generation::empty(self.lifetimes.newest()), &mut self.rewriter, &self.instrumentation);
+        for checked in [false, true].into_iter().filter(|&checked| lookups[usize::from(checked)].is_some()) {
+            self.index.lookup(checked);
+        }
     }
 
     /// The code for `pc`, translated if need be.
     pub fn find(&mut self, pc: u64, checked: bool, arrival: Arrival) -> Resume {
         if self.index.generation.is_full() {
-            expire_resumes();
-            let lookups = self.index.lookups;
-            self.index = Index::new(self.index.generation.successor(), &mut self.rewriter);
-            for checked in [false, true].into_iter().filter(|&checked| lookups[usize::from(checked)].is_some()) {
-                self.index.lookup(checked);
-            }
+            self.start_generation();
         }
         let link = match arrival {
-            Arrival::Link(index, from) if from.is_current() && self.index.generation.holds(exit(index)) => Some(index),
+            Arrival::Link(index, from) if from.is_current() => Some(index),
             _ => None,
         };
         let style = match link.map(|index| exit(index).kind) {
@@ -239,10 +252,14 @@ impl Cache {
         let wants_landing = matches!(arrival, Arrival::Lookup);
         if wants_landing || !self.index.fragments.contains_key(&key) {
             self.translate(key, wants_landing);
-            crate::record::note_fragment(Wanted::new(key, wants_landing));
+            if let Some(listener) = self.instrumentation.on_translation {
+                listener(Wanted::new(key, wants_landing));
+            }
         }
-        link.into_iter().for_each(|index| self.index.link(index, key));
-        Resume::new(self.index.fragments[&key].entry, EPOCH.load(Acquire))
+        if let Some(index) = link {
+            self.index.link(index, key);
+        }
+        Resume::at(self.index.fragments[&key].entry)
     }
 
     /// Translates and links ahead of need. No thread may be running the program.
@@ -257,7 +274,7 @@ impl Cache {
                 self.translate(key, landing);
             }
         }
-        for (exit, key) in core::mem::take(&mut self.index.loose) {
+        for (exit, key) in self.index.loose.as_mut().map(core::mem::take).unwrap_or_default() {
             self.index.link(exit, key);
         }
     }
@@ -268,12 +285,11 @@ impl Cache {
         let chain = wants_landing.then(|| lookup.entry(key.pc).load(Acquire));
         let mappings = MAPPINGS.lock();
         let is_hot = self.hot.contains(&key.pc);
-        let mut source = Source::new(&mappings, &mut self.pages);
-        (source.is_hot, source.futility) = (is_hot, Some(&self.futility));
+        let mut source = Source::new(&self.instrumentation, &self.feedback, &mappings, &mut self.pages, is_hot);
         let output = match chain.filter(|_| self.index.fragments.contains_key(&key)) {
             Some(chain) => self.rewriter.landing(key.pc, placement, chain),
             None => {
-                let merge_checks = self.futility.may_merge(key.pc);
+                let merge_checks = self.feedback.may_merge(key.pc);
                 let options =
                     Options { style: key.style, checks: key.checked, merge_checks, lookup_table: lookup.address() };
                 self.rewriter.translate(&mut source, key.pc, options, placement, chain)
@@ -300,25 +316,25 @@ impl Cache {
         let is_hot = |key: &mut Key| fragments.get(key).is_some_and(|fragment| fragment.is_hot);
         let hot: Vec<Key> = dependents.entry(pc / PAGE).or_default().extract_if(.., is_hot).collect();
         if !hot.is_empty() {
-            expire_resumes();
+            Resume::expire_all();
         }
         hot.into_iter().for_each(|key| self.index.forget(key));
     }
 
     pub fn is_precise(&self, pc: u64) -> bool {
-        self.futility.is_precise(pc)
+        self.feedback.is_precise(pc)
     }
 
     /// Notes that the checks before `pc` keep failing in the fragment at `start`, which in the end gets better ones.
     pub fn note_futile(&mut self, start: u64, pc: u64, gathered: Gathered) {
-        if self.futility.note(start, pc, gathered) {
+        if self.feedback.note(start, pc, gathered) {
             self.index.forget(Key { pc: start, style: Style::Fast, checked: true });
         }
     }
 
     /// The same for a test of a page's byte.
     pub fn note_divided(&mut self, start: u64, pc: u64) {
-        if self.futility.note_divided(pc) {
+        if self.feedback.note_divided(pc) {
             self.index.forget(Key { pc: start, style: Style::Fast, checked: true });
         }
     }
@@ -351,7 +367,7 @@ impl Cache {
     }
 
     /// In the child of a fork: forgets the code that relies on memory which it has not inherited.
-    pub fn forget_uninherited(&mut self) {
+    fn forget_uninherited(&mut self) {
         for (start, length) in self.uninherited.clone() {
             self.invalidate(Span::new(start, length));
         }
@@ -362,7 +378,7 @@ impl Cache {
         let pages = span.start / PAGE..span.end().div_ceil(PAGE);
         let keys: Vec<Key> = self.index.dependents.extract_if(pages, |_, _| true).flat_map(|(_, keys)| keys).collect();
         if !keys.is_empty() {
-            expire_resumes();
+            Resume::expire_all();
         }
         keys.into_iter().for_each(|key| self.index.forget(key));
     }

@@ -6,28 +6,34 @@ use core::sync::atomic::Ordering::Relaxed;
 use ditto_format::cpu::row;
 use ditto_format::layout::PAGE;
 use ditto_format::log::Span;
-use ditto_format::shim::{Marker, Phase};
+use ditto_format::shim::Marker;
 use ditto_rewriter::{CpuidFeature, Fetched, MAX_INSTRUCTION, Marking, Precision, Program, Tier};
 
 use super::generation::profile;
-use crate::debug;
+use super::{CheckFeedback, Instrumentation};
 use crate::host::{guest, tracer};
 use crate::mappings::{EXECUTE, Mapping, Mappings};
-use crate::races;
 
 pub struct Source<'a> {
+    instrumentation: &'a Instrumentation,
+    feedback: &'a CheckFeedback,
     mappings: &'a Mappings,
     /// The numbers of the pages whose content or protection the translation has assumed.
     pages: &'a mut Vec<u64>,
     last: Option<Mapping>,
-    pub is_hot: bool,
-    pub futility: Option<&'a super::Futility>,
+    is_hot: bool,
 }
 
 impl<'a> Source<'a> {
-    pub fn new(mappings: &'a Mappings, pages: &'a mut Vec<u64>) -> Self {
+    pub fn new(
+        instrumentation: &'a Instrumentation,
+        feedback: &'a CheckFeedback,
+        mappings: &'a Mappings,
+        pages: &'a mut Vec<u64>,
+        is_hot: bool,
+    ) -> Self {
         pages.clear();
-        Self { mappings, pages, last: None, is_hot: false, futility: None }
+        Self { instrumentation, feedback, mappings, pages, last: None, is_hot }
     }
 
     fn rely_on(&mut self, address: u64) {
@@ -62,8 +68,7 @@ impl Program for Source<'_> {
     }
 
     fn is_constant(&mut self, address: u64, length: u64) -> bool {
-        // A watchpoint can be on any memory.
-        if tracer::settings().mode == ditto_format::shared::Mode::Debug {
+        if !self.instrumentation.trusts_constants {
             return false;
         }
         let last = Span::new(address, length).end() - 1;
@@ -79,11 +84,7 @@ impl Program for Source<'_> {
     fn admits(&mut self, features: &[CpuidFeature], first: bool) -> bool {
         let needed = features.iter().filter_map(|&feature| feature_row(feature)).fold(0, |set, row| set | 1 << row);
         let used = &tracer::shared().features;
-        let known = needed & !used.load(Relaxed) == 0
-            || matches!(
-                tracer::settings().mode,
-                ditto_format::shared::Mode::Replay(_) | ditto_format::shared::Mode::Debug
-            );
+        let known = needed & !used.load(Relaxed) == 0 || !self.instrumentation.notes_features;
         if first && !known {
             used.fetch_or(needed, Relaxed);
         }
@@ -95,66 +96,51 @@ impl Program for Source<'_> {
     }
 
     fn precision(&mut self, pc: u64) -> Precision {
-        match self.futility {
-            Some(futility) if futility.is_precise(pc) => Precision::Exact,
-            Some(futility) if self.is_hot && !futility.is_divided(pc) => Precision::Page,
+        match self.is_hot {
+            _ if self.feedback.is_precise(pc) => Precision::Exact,
+            true if !self.feedback.is_divided(pc) => Precision::Page,
             _ => Precision::Padded,
         }
     }
 
     fn tier(&mut self, _: u64) -> Tier {
         match self.is_hot {
-            // A hunt's runs are short, and would each forget what they had counted.
-            _ if tracer::settings().mode == ditto_format::shared::Mode::Scheduled => Tier::Plain,
+            _ if !self.instrumentation.is_profiled => Tier::Plain,
             true => Tier::Hot(profile()),
             false => Tier::Counting(profile()),
         }
     }
 
     fn is_watched(&mut self, pc: u64) -> bool {
-        crate::record::is_watched(pc)
+        (self.instrumentation.is_watched)(pc)
     }
 
     fn stops_at(&mut self, pc: u64) -> bool {
-        (tracer::settings().mode == ditto_format::shared::Mode::Debug) && debug::stops_at(pc)
+        (self.instrumentation.stops_at)(pc)
     }
 
     fn keeps_dead_values(&mut self) -> bool {
-        debug::keeps_dead_values()
+        self.instrumentation.keeps_dead_values
     }
 
     fn marker(&mut self, displacement: u32) -> Option<Marking> {
-        let Marker { call, phase } = Marker::from_displacement(displacement)?;
-        if races::is_on() {
-            return races::cares_about(call).then_some(Marking::Trap);
-        }
-        if tracer::settings().mode == ditto_format::shared::Mode::Scheduled {
-            return Some(Marking::Trap);
-        }
-        // A site is noted afterwards, so that a thread which waits for its own lock still knows where it took it.
-        let site = phase == Phase::After;
-        let noted = (!site || call.takes_lock())
-            && !matches!(
-                tracer::settings().mode,
-                ditto_format::shared::Mode::Replay(_) | ditto_format::shared::Mode::Debug
-            );
-        noted.then(|| Marking::Note { call: call.code(), site })
+        (self.instrumentation.marking)(Marker::from_displacement(displacement)?)
     }
 
     fn is_probed(&self) -> bool {
-        races::is_on()
+        self.instrumentation.probes.is_some()
     }
 
     fn hook(&mut self, pc: u64) -> Option<u16> {
-        races::hook_at(self.mappings, pc)
+        (self.instrumentation.probes.as_ref()?.hook)(self.mappings, pc)
     }
 
     fn probe(&mut self, pc: u64, probe: ditto_rewriter::Probe) -> Option<core::num::NonZeroU32> {
-        races::tag_for(self.mappings, pc, probe)
+        (self.instrumentation.probes.as_ref()?.tag)(self.mappings, pc, probe)
     }
 
     fn stages_operands(&self) -> bool {
-        tracer::settings().order == ditto_format::Order::Relaxed
+        self.instrumentation.stages_operands
     }
 }
 

@@ -17,10 +17,10 @@ use super::Debugger;
 use crate::host::guest;
 use crate::host::inbox::Inbox;
 use crate::host::sys::{self, error};
+use crate::machine::Fault;
 use crate::machine::{Machine, Next};
 use crate::mappings::MAPPINGS;
 use crate::replay::effects::show;
-use crate::run::Fault;
 
 /// New memory comes from this range, which lies between those that Linux and the sanitizers use.
 const SPARE: Span = Span { start: 0x3000_0000_0000, length: 1 << 40 };

@@ -25,14 +25,15 @@ use ditto_format::shared::Text;
 use ditto_format::shared::debug::{Cause, Goal, Hit, Moment, Purpose, Stop};
 use ditto_rewriter::{Exit, Operand, Trap};
 
-pub use breakpoints::stops_at;
-pub use orders::{keeps_dead_values, start};
+pub use orders::start;
 
 use crate::cache::{self, Gathered};
-use crate::host::inbox::{FAULTS, Inbox, bit};
+use crate::host::inbox::{FAULTS, bit};
+use crate::host::thread::Local;
+use crate::machine::Access;
+use crate::machine::Fault;
 use crate::machine::{Core, Machine, Next};
-use crate::order::Access;
-use crate::run::{Driver, Fault};
+use crate::run::Driver;
 use breakpoints::Breakpoints;
 use mailbox::Link;
 use schedule::{Schedule, Turn};
@@ -41,7 +42,7 @@ use watches::Watches;
 
 struct Debugger {
     link: Link,
-    inbox: &'static Inbox,
+    local: &'static Local,
     core: &'static Core,
     /// By rising id, and never empty.
     #[allow(clippy::vec_box, reason = "a thread is kilobytes, and they come and go")]
@@ -247,7 +248,7 @@ impl Driver for Debugger {
         }
     }
 
-    fn allow(&mut self, accesses: &[Access], _: bool, _: bool) -> bool {
+    fn allow(&mut self, accesses: &[Access], _: Option<ditto_rewriter::Repeat>) -> bool {
         let thread = &mut self.threads[self.current];
         if thread.repeating.replace(thread.machine.registers.pc).is_none() {
             thread.last_begun = self.now;
@@ -310,7 +311,7 @@ impl Driver for Debugger {
     }
 
     fn fault(&mut self, fault: Fault) {
-        let signal = call::signal_for(fault, self.inbox);
+        let signal = call::signal_for(fault, &self.local.inbox);
         if self.goal.purpose == Purpose::Call {
             self.abandon_call(signal);
         } else {
@@ -318,7 +319,7 @@ impl Driver for Debugger {
         }
     }
 
-    fn faulting_code(&self) -> u64 {
-        self.inbox.faulting_code()
+    fn local(&self) -> &'static Local {
+        self.local
     }
 }

@@ -1,7 +1,6 @@
 //! Starts the process, and does the tracer's bidding whenever it has stopped.
 
 use alloc::vec::Vec;
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::ThreadId;
@@ -14,10 +13,12 @@ use super::log::Log;
 use super::mailbox::Link;
 use super::thread::Thread;
 use super::{Debugger, watches};
-use crate::host::inbox::{FAULTS, Inbox, bit};
-use crate::host::signals::{self, Action};
+use crate::cache::{self, Instrumentation};
+use crate::host::inbox::{FAULTS, bit};
+use crate::host::sys;
+use crate::host::thread::Local;
 use crate::host::tracer::{self, shared};
-use crate::host::{sys, thread};
+use crate::machine::signals::{self, Action};
 use crate::machine::{Machine, Next};
 use crate::mappings::{Backing, MAPPINGS};
 use crate::replay::confine;
@@ -27,15 +28,8 @@ use crate::vectors::Vectors;
 /// Every snapshot is a child of the tracer, whatever becomes of the process it was taken from.
 const SNAPSHOT: u32 = linux::CLONE_PARENT | linux::CLONE_UNTRACED | linux::SIGCHLD;
 
-/// Set in every process whose registers gdb may come to see.
-static KEEPS_DEAD_VALUES: AtomicBool = AtomicBool::new(false);
-
-pub fn keeps_dead_values() -> bool {
-    KEEPS_DEAD_VALUES.load(Relaxed)
-}
-
 /// Turns this process, which has not run anything yet, into the one that the first order descends to.
-pub fn start(inbox: &'static Inbox) -> ! {
+pub fn start(local: &'static Local) -> ! {
     confine::empty_address_space();
     for signal in (1..=64).filter(|&signal| bit(signal) & FAULTS != 0) {
         signals::swap_action(signal, Some(&Action::engine()));
@@ -44,7 +38,13 @@ pub fn start(inbox: &'static Inbox) -> ! {
     confine::forbid_side_effects();
     // What the user types at the terminal is meant for gdb.
     sys::set_signal_mask(!FAULTS);
-    KEEPS_DEAD_VALUES.store(true, Relaxed);
+    cache::start(Instrumentation {
+        // A watchpoint can be on any memory, and gdb can look at any register.
+        trusts_constants: false,
+        keeps_dead_values: true,
+        stops_at: super::breakpoints::stops_at,
+        ..Instrumentation::PLAIN
+    });
 
     let mut link = Link::take(0);
     let Command::Run(goal) = link.contents().command else { unreachable!("the first order is to descend") };
@@ -55,7 +55,7 @@ pub fn start(inbox: &'static Inbox) -> ! {
     let (schedule, breakpoints, watches, forks, names) = Default::default();
     let mut debugger = Debugger {
         link,
-        inbox,
+        local,
         core: watches::core(),
         threads,
         current: 0,
@@ -84,8 +84,8 @@ impl Debugger {
     fn occupy_core(&mut self) {
         self.core.occupy(self.thread().machine.thread_pointer, &shared().record(0).calls);
         self.core.attach();
-        self.core.restore_patience();
-        self.core.restore_page_patience();
+        self.core.reset_misses();
+        self.core.reset_page_misses();
     }
 
     /// Sets up the memory and every thread, given the first with its prelude open.
@@ -131,7 +131,7 @@ impl Debugger {
             let mut reply = Reply::Done;
             match order {
                 Command::Run(goal) => return self.adopt(goal),
-                Command::Fork { mailbox } => match thread::fork(SNAPSHOT.into(), &mut 0) {
+                Command::Fork { mailbox } => match cache::fork(SNAPSHOT.into(), &mut 0) {
                     0 => {
                         order = self.settle_at(mailbox);
                         continue;
@@ -166,7 +166,7 @@ impl Debugger {
         self.watches.replace(contents.watches.get());
         self.goal = goal;
         match goal.purpose {
-            Purpose::Search => KEEPS_DEAD_VALUES.store(false, Relaxed),
+            Purpose::Search => cache::lock().instrumentation.keeps_dead_values = false,
             Purpose::Call => {
                 self.halt = None;
                 self.switch_to(self.index_of(goal.only).unwrap_or(self.current));

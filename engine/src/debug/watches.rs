@@ -17,7 +17,6 @@ use ditto_rewriter::context::{
 };
 use hashbrown::HashSet;
 
-use crate::cache;
 use crate::host::areas::{self, CONTEXTS};
 use crate::machine::{Core, DIRECTION_FLAG, Machine};
 
@@ -100,7 +99,7 @@ impl Watches {
             self.filled.clear();
             self.set = set.to_vec();
             // Threads may have to change between checked and unchecked code.
-            cache::expire_resumes();
+            crate::machine::Resume::expire_all();
         }
     }
 

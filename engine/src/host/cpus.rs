@@ -39,7 +39,9 @@ impl Cpus {
     }
 
     pub fn without(mut self, cpu: u32) -> Self {
-        self.0.get_mut(cpu as usize / 64).into_iter().for_each(|word| *word &= !(1 << (cpu % 64)));
+        if let Some(word) = self.0.get_mut(cpu as usize / 64) {
+            *word &= !(1 << (cpu % 64));
+        }
         self
     }
 

@@ -6,7 +6,7 @@ pub mod guest;
 pub mod heap;
 pub mod inbox;
 pub mod lock;
-pub mod signals;
+pub mod per_process;
 pub mod sync;
 pub mod sys;
 pub mod thread;

@@ -8,8 +8,8 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::arch::asm;
 use core::mem::MaybeUninit;
-use core::sync::atomic::AtomicU32;
-use core::sync::atomic::Ordering::Acquire;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use linux_raw_sys::general as linux;
 
@@ -21,7 +21,15 @@ pub const STACK: usize = 192 << 10;
 /// Room for two frames with AMX state, should a fault interrupt a handler.
 const SIGNAL_STACK: usize = 64 << 10;
 
-type Body = Box<dyn FnOnce(&'static Inbox) + Send>;
+/// What belongs to a kernel thread, whichever of the program's threads it runs.
+#[derive(Default)]
+pub struct Local {
+    pub inbox: Inbox,
+    /// The oldest generation of translated code that it may be using, or zero for none.
+    pub pin: AtomicU64,
+}
+
+type Body = Box<dyn FnOnce(&'static Local) + Send>;
 
 #[repr(C, align(64))]
 struct Stacks {
@@ -30,7 +38,7 @@ struct Stacks {
     /// The kernel clears this when the thread has left the address space.
     in_use: AtomicU32,
     body: Option<Body>,
-    inbox: Inbox,
+    local: Local,
 }
 
 /// Every stack there is. Those no longer in use serve the next threads, with their pages already there.
@@ -44,13 +52,13 @@ fn free_stacks() -> *mut Stacks {
         all.push(unsafe {
             (&raw mut (*fresh.as_mut_ptr()).in_use).write(AtomicU32::new(0));
             (&raw mut (*fresh.as_mut_ptr()).body).write(None);
-            (&raw mut (*fresh.as_mut_ptr()).inbox).write(Inbox::default());
+            (&raw mut (*fresh.as_mut_ptr()).local).write(Local::default());
             fresh.assume_init()
         });
         all.len() - 1
     });
     *all[index].in_use.get_mut() = 1;
-    all[index].inbox = Inbox::default();
+    all[index].local = Local::default();
     &raw mut *all[index]
 }
 
@@ -61,17 +69,24 @@ extern "C" fn begin(stacks: *mut Stacks) -> ! {
     exit(0)
 }
 
-fn use_signal_stack(stacks: *mut Stacks) -> &'static Inbox {
+fn use_signal_stack(stacks: *mut Stacks) -> &'static Local {
     // SAFETY: the kernel only reads the description, and the stacks outlive the thread.
     unsafe {
         sys::call(linux::__NR_sigaltstack, [sys::address(&[sys::address(stacks), 0, SIGNAL_STACK as u64]), 0]);
-        &(*stacks).inbox
+        &(*stacks).local
     }
 }
 
-/// Gives the process's first thread a stack for signals, and returns its inbox.
-pub fn adopt_first() -> &'static Inbox {
+/// Gives the process's first thread a stack for signals.
+pub fn adopt_first() -> &'static Local {
     use_signal_stack(free_stacks())
+}
+
+/// The lowest `Local::pin` that any thread has.
+pub fn oldest_pin() -> Option<u64> {
+    let all = STACKS.lock();
+    let living = all.iter().filter(|stacks| stacks.in_use.load(Acquire) != 0);
+    living.map(|stacks| stacks.local.pin.load(SeqCst)).filter(|&pin| pin != 0).min()
 }
 
 /// The inbox of the thread whose signal stack starts at `start`.
@@ -80,7 +95,7 @@ pub fn adopt_first() -> &'static Inbox {
 /// The caller must be that thread.
 pub unsafe fn inbox_of(start: u64) -> &'static Inbox {
     // SAFETY: the signal stack is the first field of its `Stacks`.
-    unsafe { &(*core::ptr::with_exposed_provenance::<Stacks>(start as usize)).inbox }
+    unsafe { &(*core::ptr::with_exposed_provenance::<Stacks>(start as usize)).local.inbox }
 }
 
 /// Starts a kernel thread, or with `CLONE_VFORK` a process, that shares this memory and runs `body`.
@@ -125,7 +140,16 @@ pub fn exit(status: u64) -> ! {
 
 /// Forks with `flags` while no other thread is inside this module or the allocator. Returns the result of `clone`.
 pub fn fork(flags: u64, parent_word: &mut u32) -> i64 {
-    let _stacks = STACKS.lock();
+    let stacks = STACKS.lock();
     // SAFETY: without `CLONE_VM` the child goes on in a copy of everything, and the kernel writes only `parent_word`.
-    super::heap::frozen(|| unsafe { sys::call(linux::__NR_clone, [flags, 0, sys::address(&raw mut *parent_word)]) })
+    let pid = super::heap::frozen(|| unsafe {
+        sys::call(linux::__NR_clone, [flags, 0, sys::address(&raw mut *parent_word)])
+    });
+    if pid == 0 {
+        // The caller pins again before it runs translated code.
+        stacks.iter().for_each(|stacks| stacks.local.pin.store(0, Relaxed));
+        // SAFETY: a child has one thread.
+        unsafe { super::per_process::reset() };
+    }
+    pid
 }

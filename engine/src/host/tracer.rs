@@ -72,11 +72,11 @@ impl Line {
         if !lock::spin_until(&mut done) {
             self.record.listening.store(true, SeqCst);
             loop {
-                let bell = self.record.waker.load(SeqCst);
+                let seen = self.record.waker.load(SeqCst);
                 if done() {
                     break;
                 }
-                sys::futex_wait(&self.record.waker, bell, Scope::Shared, None);
+                sys::futex_wait(&self.record.waker, seen, Scope::Shared, None);
             }
             self.record.listening.store(false, SeqCst);
         }

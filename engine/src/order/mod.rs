@@ -46,14 +46,7 @@ pub use slot::count as slot_count;
 use crate::host::sync;
 use crate::host::tracer::settings;
 use crate::log_writer::LogWriter;
-use crate::machine::Core;
-
-/// Memory that is about to be read or written.
-#[derive(Clone, Copy, Debug)]
-pub struct Access {
-    pub span: Span,
-    pub writes: bool,
-}
+use crate::machine::{Access, Core};
 
 /// Consecutive locations of one page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -29,9 +29,7 @@ use ditto_format::races::{Message, Pass, Stop};
 use ditto_format::shared::{Birth, Request};
 use ditto_format::{Position, ThreadId};
 
-pub use calls::cares_about;
-pub use code::{hook_at, tag_for};
-
+use crate::cache::{Instrumentation, Probes};
 use crate::host::tracer::{Line, settings, shared};
 use crate::machine::{Core, Machine};
 use crate::mappings::{Backing, EXECUTE, MAPPINGS};
@@ -45,6 +43,18 @@ pub fn is_on() -> bool {
 #[inline]
 fn is_detecting() -> bool {
     settings().mode == ditto_format::shared::Mode::Replay(Pass::Detect)
+}
+
+/// What the pass under way needs of translated code.
+pub fn instrumentation() -> Instrumentation {
+    if !is_on() {
+        return Instrumentation::PLAIN;
+    }
+    Instrumentation {
+        marking: |marker| calls::cares_about(marker.call).then_some(ditto_rewriter::Marking::Trap),
+        probes: Some(Probes { hook: code::hook_at, tag: code::tag_for }),
+        ..Instrumentation::PLAIN
+    }
 }
 
 /// Runs `fork` while no thread is in the middle of starting or ending. All others are waiting at an edge.

@@ -10,8 +10,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Recorder, mirror};
 use crate::host::guest;
+use crate::machine::Access;
 use crate::mappings::{self, MAPPINGS};
-use crate::order::Access;
 use crate::run::Driver;
 use crate::syscalls::Guest;
 

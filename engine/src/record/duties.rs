@@ -4,7 +4,6 @@ use core::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use core::sync::atomic::compiler_fence;
 
 use super::{CHECKED, PERIOD, Recorder, VISIT, needs_checks, relaxed, yielding};
-use crate::cache;
 use crate::order::scheduler::Courtesy;
 use crate::run::Driver;
 
@@ -61,8 +60,8 @@ impl Recorder {
         self.order.log.now();
         self.order.note_cpu();
         self.halt_if_ending();
-        self.order.core().restore_patience();
-        self.order.core().restore_page_patience();
+        self.order.core().reset_misses();
+        self.order.core().reset_page_misses();
         if self.chaos.is_some() {
             self.chaos_periodically();
         } else {
@@ -80,7 +79,7 @@ impl Recorder {
                 relaxed::review_logging();
                 if !needs_checks() {
                     CHECKED.store(false, Release);
-                    cache::expire_resumes();
+                    crate::machine::Resume::expire_all();
                 }
             });
         }

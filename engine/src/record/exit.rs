@@ -15,8 +15,8 @@ use super::spawn::BORROWERS;
 use super::syscall::Outcome;
 use super::{Recorder, THREADS, futex};
 use crate::host::inbox::{FAULTS, bit};
-use crate::host::signals::{self, Action};
 use crate::host::{sys, thread, tracer};
+use crate::machine::signals::{self, Action};
 use crate::syscalls::Row;
 
 /// How long an ending process waits, in milliseconds, for a `vfork` child to get out of its memory.

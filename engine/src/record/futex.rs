@@ -177,7 +177,7 @@ impl Recorder {
         crate::syscalls::Guest::will_read(self, arguments[3], size_of::<linux::timespec>() as u64);
         match self.away(|this| this.kernel(linux::__NR_futex, arguments)) {
             Err(_) if matches!(command, linux::FUTEX_LOCK_PI | linux::FUTEX_LOCK_PI2) => {
-                Err(crate::host::signals::Interrupted::Before)
+                Err(crate::machine::signals::Interrupted::Before)
             }
             outcome => outcome,
         }
@@ -282,7 +282,7 @@ impl Recorder {
                 Ok(result) if result == 0 || result == error(EAGAIN) => {}
                 // Linux always restarts this operation after a signal.
                 Ok(result) if result != error(linux_raw_sys::errno::EINTR) => return Ok(result),
-                _ => return Err(crate::host::signals::Interrupted::Before),
+                _ => return Err(crate::machine::signals::Interrupted::Before),
             }
         }
     }

@@ -20,9 +20,9 @@ use linux_raw_sys::general as linux;
 use super::Recorder;
 use super::copy::pages;
 use crate::host::{guest, sys, tracer};
+use crate::machine::Access;
+use crate::machine::Fault;
 use crate::mappings::{Backing, EXECUTE, MAPPINGS, Mapping, READ, WRITE};
-use crate::order::Access;
-use crate::run::Fault;
 
 /// Far from where the kernel puts mappings, so that a program which reuses an address it freed does not hit an alias.
 const ALIASES: core::ops::Range<u64> = 0x2200_0000_0000..0x2a00_0000_0000;

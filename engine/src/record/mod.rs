@@ -33,20 +33,22 @@ use ditto_format::log::{Entry, Span};
 use ditto_format::shared::activity;
 use ditto_rewriter::{Exit, Operand, Repeat, Trap};
 
-pub use chaos::{is_watched, note_fragment};
 pub use start::start;
 
 use crate::cache::{self, Gathered};
 use crate::host::inbox::Inbox;
 use crate::host::lock::Mutex;
-use crate::host::signals::Action;
+use crate::host::thread::Local;
 use crate::host::tracer::{settings, shared};
 use crate::host::{guest, sys};
+use crate::machine::Access;
+use crate::machine::Fault;
+use crate::machine::signals::Action;
 use crate::machine::{Core, Machine, Next};
 use crate::order::scheduler::Courtesy;
-use crate::order::{self, Access, Orderer};
+use crate::order::{self, Orderer};
 use crate::random::Random;
-use crate::run::{Driver, Fault};
+use crate::run::Driver;
 use crate::syscalls::{Room, Staging};
 
 /// Instructions between two looks at the scheduler: tens of microseconds.
@@ -66,7 +68,7 @@ fn needs_checks() -> bool {
 fn require_checks() {
     relaxed::require_logging();
     if needs_checks() && !CHECKED.swap(true, Release) {
-        cache::expire_resumes();
+        crate::machine::Resume::expire_all();
     }
 }
 
@@ -89,6 +91,7 @@ struct Recorder {
     /// The core that `gs` points to.
     attached: Option<&'static Core>,
     group: Arc<Group>,
+    local: &'static Local,
     inbox: &'static Inbox,
     tid: u32,
     next_period: u64,
@@ -114,13 +117,15 @@ struct Recorder {
 
 impl Recorder {
     /// A recorder for the calling thread, with its signal mask in force. It waits for the seat that `order` is due.
-    fn new(machine: Machine, order: Orderer, group: Arc<Group>, inbox: &'static Inbox, mask: u64) -> Self {
+    fn new(machine: Machine, order: Orderer, group: Arc<Group>, local: &'static Local, mask: u64) -> Self {
+        let inbox = &local.inbox;
         let (accesses, staging, room, output, writable, stores, signals, exit_duties) = Default::default();
         let mut recorder = Self {
             machine,
             order,
             attached: None,
             group,
+            local,
             inbox,
             tid: sys::tid(),
             next_period: 0,
@@ -171,8 +176,8 @@ impl Recorder {
         core.occupy(self.machine.thread_pointer, &self.order.log.line.record.calls);
         if !self.attached.replace(core).is_some_and(|before| core::ptr::eq(before, core)) {
             core.attach();
-            core.restore_patience();
-            core.restore_page_patience();
+            core.reset_misses();
+            core.reset_page_misses();
         }
     }
 
@@ -227,6 +232,29 @@ impl Recorder {
             self.occupy_core();
         }
         switched
+    }
+
+    #[inline]
+    fn allow_any(&mut self, accesses: &[Access], atomic: bool, masked: bool) -> bool {
+        if !self.is_checked() {
+            return true;
+        }
+        if let (Some(_), &[area]) = (&self.relaxed, accesses) {
+            return self.stage_area(area);
+        }
+        self.order.habits.site = self.machine.registers.pc;
+        self.order.acquire(accesses);
+        if mirror::any()
+            && let Err(fault) = self.refresh_for(accesses, atomic, masked)
+        {
+            self.arrive();
+            self.fault(fault);
+            return false;
+        }
+        if self.order.holds_locks() || self.chaos_wants_stop() {
+            self.core().stop_at(self.machine.position + 1);
+        }
+        true
     }
 
     /// `allow` for an instruction of translated code, which may keep a contended location for those that follow.
@@ -286,33 +314,10 @@ impl Driver for Recorder {
         }
     }
 
-    #[inline]
-    fn allow(&mut self, accesses: &[Access], atomic: bool, masked: bool) -> bool {
-        if !self.is_checked() {
-            return true;
-        }
-        if let (Some(_), &[area]) = (&self.relaxed, accesses) {
-            return self.stage_area(area);
-        }
-        self.order.habits.site = self.machine.registers.pc;
-        self.order.acquire(accesses);
-        if mirror::any()
-            && let Err(fault) = self.refresh_for(accesses, atomic, masked)
-        {
-            self.arrive();
-            self.fault(fault);
-            return false;
-        }
-        if self.order.holds_locks() || self.chaos_wants_stop() {
-            self.core().stop_at(self.machine.position + 1);
-        }
-        true
-    }
-
-    fn allow_repeat(&mut self, repeat: Repeat, accesses: &[Access]) -> bool {
-        match self.relaxed {
-            Some(_) if self.is_checked() => self.stage_repeat(repeat, accesses),
-            _ => self.allow(accesses, false, false),
+    fn allow(&mut self, accesses: &[Access], repeat: Option<Repeat>) -> bool {
+        match repeat {
+            Some(repeat) if self.relaxed.is_some() && self.is_checked() => self.stage_repeat(repeat, accesses),
+            _ => self.allow_any(accesses, false, repeat.is_none()),
         }
     }
 
@@ -356,10 +361,11 @@ impl Driver for Recorder {
             });
         }
         self.chaos_at_access(exit.pc, accesses[0].span.start, accesses[0].writes);
-        self.core().restore_patience();
+        self.core().reset_misses();
         self.next_period = self.next_period.saturating_sub(VISIT);
         self.order.habits.site = exit.pc;
-        let allowed = if may_lease { self.allow_with_lease(&accesses) } else { self.allow(&accesses, atomic, masked) };
+        let allowed =
+            if may_lease { self.allow_with_lease(&accesses) } else { self.allow_any(&accesses, atomic, masked) };
         if self.next_period <= self.machine.position {
             self.core().poke();
         }
@@ -414,7 +420,7 @@ impl Driver for Recorder {
         self.raise(self.unstaged(fault));
     }
 
-    fn faulting_code(&self) -> u64 {
-        self.inbox.faulting_code()
+    fn local(&self) -> &'static Local {
+        self.local
     }
 }

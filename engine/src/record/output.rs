@@ -14,10 +14,10 @@ use linux_raw_sys::general as linux;
 use super::Recorder;
 use super::copy::pages;
 use super::syscall::Outcome;
-use crate::host::signals::{self, Interrupted};
 use crate::host::sys::{self, Scope, error, failed};
 use crate::host::tracer::{settings, shared};
 use crate::host::{guest, lock};
+use crate::machine::signals::{self, Interrupted};
 use crate::syscalls::{self, Guest, Row};
 
 /// The most that one emulated `sendfile` moves, and the most room that a thread keeps between writes.

@@ -19,7 +19,6 @@ use super::chaos::Chaos;
 use super::signal::ThreadSignals;
 use super::syscall::Outcome;
 use super::{CHECKED, Group, Recorder, THREADS, futex, require_checks};
-use crate::host::inbox::Inbox;
 use crate::host::lock::{Mutex, spin_until};
 use crate::host::sys::{self, Scope, error, failed};
 use crate::host::thread;
@@ -72,7 +71,7 @@ struct Heritage {
 }
 
 impl Heritage {
-    fn live(self, inbox: &'static Inbox) -> ! {
+    fn live(self, local: &'static thread::Local) -> ! {
         let Self { cloning, line, parent, birth, .. } = self;
         let (thread, tid) = (cloning.child.thread, sys::tid());
         line.record.introduce(Identity { thread, parent, birth, pid: sys::pid(), tid });
@@ -80,7 +79,7 @@ impl Heritage {
             self.waiter.make_runnable();
         }
         let order = Orderer::new(LogWriter::new(line, thread), self.waiter);
-        let mut recorder = Recorder::new(self.machine, order, self.group, inbox, self.mask);
+        let mut recorder = Recorder::new(self.machine, order, self.group, local, self.mask);
         recorder.chaos = self.chaos;
         (recorder.signals, recorder.traced) = (self.signals, birth != Birth::Thread);
         if birth == Birth::Fork {
@@ -206,12 +205,12 @@ impl Recorder {
         // The child waits until its id is in place, and the log says that it exists.
         let (cloning, gate) = (heritage.cloning, Arc::new(AtomicU32::new(0)));
         let (opened, waiter) = (gate.clone(), heritage.waiter.clone());
-        let body = move |inbox| {
+        let body = move |local| {
             while !spin_until(|| opened.load(Acquire) == 1) {
                 sys::futex_wait(&opened, 0, Scope::Process, None);
             }
             drop(opened);
-            heritage.live(inbox)
+            heritage.live(local)
         };
         // A traced thread would stop for the tracer twice before it ran.
         let tid = thread::spawn((cloning.flags & !WITHHELD | linux::CLONE_UNTRACED).into(), &mut 0, Box::new(body));
@@ -246,7 +245,7 @@ impl Recorder {
         THREADS.fetch_add(usize::from(!waits), Release);
         require_checks();
         self.log(&Entry::Spawn(cloning.child));
-        let body = Box::new(move |inbox| heritage.live(inbox));
+        let body = Box::new(move |local| heritage.live(local));
         let pid = self.away(|_| thread::spawn((cloning.flags & !WITHHELD).into(), &mut descriptor, body));
         if waits || failed(pid) {
             BORROWERS.fetch_sub(1, Relaxed);
@@ -264,18 +263,16 @@ impl Recorder {
         self.log(&Entry::Fork(cloning.child));
         // The child has no memory of the parent's to give back, so the parent need not wait for it.
         let flags = cloning.flags & !(WITHHELD | linux::CLONE_VFORK);
-        let pid = futex::across_fork(|| cache::frozen(|| thread::fork(flags.into(), &mut descriptor)));
+        let pid = futex::across_fork(|| cache::fork(flags.into(), &mut descriptor));
         if pid == 0 {
             THREADS.store(1, Relaxed);
             BORROWERS.store(0, Relaxed);
             super::messaging::forget();
             CHECKED.store(false, Relaxed);
             super::relaxed::review_logging();
-            cache::expire_resumes();
-            cache::lock().forget_uninherited();
             require_checks();
             self.inbox.clear();
-            heritage.live(self.inbox);
+            heritage.live(self.local);
         }
         self.order.start_world();
         self.tell_parent(&cloning, pid, descriptor);

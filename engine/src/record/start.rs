@@ -14,17 +14,21 @@ use linux_raw_sys::general as linux;
 use super::chaos::{self, Chaos};
 use super::descriptors::Streams;
 use super::{Group, Recorder, clocks, mapping, signal};
-use crate::host::inbox::Inbox;
+use crate::cache::{self, Instrumentation};
 use crate::host::lock::Mutex;
+use crate::host::thread::Local;
 use crate::host::tracer::Line;
 use crate::host::{guest, sys};
 use crate::log_writer::LogWriter;
 use crate::machine::Machine;
 use crate::mappings::{self, Backing, MAPPINGS, Mapping};
 use crate::order::Orderer;
+use ditto_format::shim::{Marker, Phase};
+use ditto_rewriter::Marking;
 
 /// Signals are blocked, and `mask` is the mask that the program was started with.
-pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
+pub fn start(line: Line, local: &'static Local, mask: u64) -> ! {
+    cache::start(instrumentation());
     // SAFETY: this is the record's thread.
     let boot = unsafe { *line.record.boot() };
     for mapping in &boot.mappings[..boot.mapping_count] {
@@ -58,10 +62,34 @@ pub fn start(line: Line, inbox: &'static Inbox, mask: u64) -> ! {
     let order = Orderer::new(LogWriter::new(line, thread), Arc::default());
     let chaos = Chaos::new(order.waiter(), thread.0.into(), None);
     order.waiter().make_runnable();
-    let mut recorder = Recorder::new(machine, order, Arc::new(group), inbox, mask);
+    let mut recorder = Recorder::new(machine, order, Arc::new(group), local, mask);
     (recorder.traced, recorder.chaos) = (true, chaos);
     recorder.entry = Some(boot.server_entry).filter(|&entry| entry != 0);
     crate::run::run(&mut recorder)
+}
+
+fn instrumentation() -> Instrumentation {
+    let recorded = Instrumentation {
+        notes_features: true,
+        stages_operands: super::relaxed::is_on(),
+        marking: |Marker { call, phase }| {
+            // A site is noted afterwards, so that a thread which waits for its own lock still knows where it took it.
+            let site = phase == Phase::After;
+            (!site || call.takes_lock()).then(|| Marking::Note { call: call.code(), site })
+        },
+        ..Instrumentation::PLAIN
+    };
+    if crate::host::tracer::settings().mode != ditto_format::shared::Mode::Scheduled {
+        return recorded;
+    }
+    Instrumentation {
+        // A hunt's runs are short, and would each forget what they had counted.
+        is_profiled: false,
+        marking: |_| Some(Marking::Trap),
+        is_watched: chaos::is_watched,
+        on_translation: Some(chaos::note_fragment),
+        ..recorded
+    }
 }
 
 /// Puts back the code that the tracer replaced to get the engine in.

@@ -17,10 +17,10 @@ use linux_raw_sys::errno::{EFAULT, EINTR, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::{general as linux, prctl};
 
 use super::{Recorder, clocks, mirror};
-use crate::host::signals::{self, Interrupted};
 use crate::host::sys::{self, error};
 use crate::host::tracer::settings;
 use crate::machine::Next;
+use crate::machine::signals::{self, Interrupted};
 use crate::order::scheduler::Courtesy;
 use crate::order::steering;
 use crate::run::Driver;

@@ -25,14 +25,15 @@ use ditto_rewriter::{Exit, MAX_STEPS, Trap};
 pub use apply::change_mappings;
 pub use spawn::start;
 
-use crate::host::inbox::Inbox;
+use crate::host::thread::Local;
 use crate::host::tracer::{self, Line};
 use crate::host::{sync, sys};
+use crate::machine::Access;
+use crate::machine::Fault;
 use crate::machine::{Core, Machine, Next};
 use crate::mappings::{Backing, MAPPINGS};
-use crate::order::Access;
 use crate::races::Detector;
-use crate::run::{Driver, Fault};
+use crate::run::Driver;
 use crate::vectors::Parked;
 use pool::Pause;
 use progress::Progress;
@@ -50,7 +51,7 @@ const TURN: u64 = 8 * PERIOD;
 struct Replayer {
     machine: Machine,
     line: Line,
-    inbox: &'static Inbox,
+    local: &'static Local,
     reader: Reader,
     progress: Progress,
     /// Entries applied, which with the position make up the clock.
@@ -88,9 +89,9 @@ impl Replayer {
         self.reader.advance(&self.progress);
     }
 
-    /// Goes on with the calling carrier, which has this inbox and kernel id.
-    fn move_to(&mut self, inbox: &'static Inbox, tid: u32) {
-        (self.inbox, self.turn_end) = (inbox, self.machine.position + TURN);
+    /// Goes on with the calling carrier, which has this state and kernel id.
+    fn move_to(&mut self, local: &'static Local, tid: u32) {
+        (self.local, self.turn_end) = (local, self.machine.position + TURN);
         self.line.record.waits_for.store(waits::NOTHING, Release);
         self.line.record.move_to(tid);
         self.core().attach();
@@ -232,7 +233,7 @@ impl Driver for Replayer {
         self.pause.is_some()
     }
 
-    fn allow(&mut self, _: &[Access], _: bool, _: bool) -> bool {
+    fn allow(&mut self, _: &[Access], _: Option<ditto_rewriter::Repeat>) -> bool {
         true
     }
 
@@ -271,7 +272,7 @@ impl Driver for Replayer {
     }
 
     fn fault(&mut self, fault: Fault) {
-        match (fault, self.inbox.fault()) {
+        match (fault, self.local.inbox.fault()) {
             (Fault::Caught, signal) => self.diverge(format_args!(
                 "it gets signal {} at {:#x}, which the recording did not",
                 signal.number(),
@@ -281,7 +282,7 @@ impl Driver for Replayer {
         }
     }
 
-    fn faulting_code(&self) -> u64 {
-        self.inbox.faulting_code()
+    fn local(&self) -> &'static Local {
+        self.local
     }
 }

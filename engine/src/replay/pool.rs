@@ -16,6 +16,7 @@ use ditto_format::log::Stamp;
 use super::Replayer;
 use super::bell::Bell;
 use crate::host::lock::{Mutex, MutexGuard, linger, spin_until};
+use crate::host::per_process::per_process;
 use crate::host::sys::{self, Scope};
 use crate::host::thread;
 use crate::host::tracer::{self, settings};
@@ -40,12 +41,14 @@ struct Pool {
     idle: u32,
 }
 
-static POOL: Mutex<Pool> = Mutex::new(Pool { parked: BTreeMap::new(), ready: VecDeque::new(), awake: 0, idle: 0 });
-/// Whether a thread is ready, and whether there are more of those than idle carriers.
-static HAS_READY: AtomicBool = AtomicBool::new(false);
-static HAS_QUEUE: AtomicBool = AtomicBool::new(false);
-/// How many sleeping carriers have been called, and count as awake and idle already.
-static CALLS: AtomicU32 = AtomicU32::new(0);
+per_process! {
+    static POOL: Mutex<Pool> = Mutex::new(Pool { parked: BTreeMap::new(), ready: VecDeque::new(), awake: 0, idle: 0 });
+    /// Whether a thread is ready, and whether there are more of those than idle carriers.
+    static HAS_READY: AtomicBool = AtomicBool::new(false);
+    static HAS_QUEUE: AtomicBool = AtomicBool::new(false);
+    /// How many sleeping carriers have been called, and count as awake and idle already.
+    static CALLS: AtomicU32 = AtomicU32::new(0);
+}
 
 /// Whether a thread could run but for want of a carrier.
 #[inline]
@@ -90,22 +93,9 @@ pub fn release(thread: ThreadId, clock: u64, bell: &Bell) {
     settle(pool);
 }
 
-/// Runs `fork` while no carrier is inside the pool. If it returns zero, this is a child with no threads yet.
-pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
-    let mut pool = POOL.lock();
-    let result = fork();
-    if result == 0 {
-        // Those threads go on in the parent, and dropping them would touch what they share with the tracer.
-        core::mem::forget(core::mem::take(&mut *pool));
-        CALLS.store(0, Relaxed);
-        settle(pool);
-    }
-    result
-}
-
 /// The life of a carrier, which starts with its own thread.
 pub fn carry(mut replayer: Box<Replayer>) -> ! {
-    let (inbox, tid) = (replayer.inbox, sys::tid());
+    let (local, tid) = (replayer.local, sys::tid());
     loop {
         run::run_until_paused(&mut *replayer);
         let edge = match replayer.pause.take() {
@@ -115,7 +105,7 @@ pub fn carry(mut replayer: Box<Replayer>) -> ! {
         };
         replayer.vectors.save();
         replayer = exchange(replayer, edge);
-        replayer.move_to(inbox, tid);
+        replayer.move_to(local, tid);
     }
     let line = replayer.line;
     drop(replayer);

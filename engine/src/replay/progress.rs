@@ -20,6 +20,7 @@ use super::bell::Bell;
 use super::pool;
 use crate::host::areas;
 use crate::host::lock::{Mutex, Spinner};
+use crate::host::per_process::per_process;
 use crate::host::tracer::{Line, shared};
 use crate::machine::Core;
 
@@ -53,16 +54,8 @@ struct Census {
     ended: Vec<u64>,
 }
 
-static CENSUS: Mutex<Census> = Mutex::new(Census { live: BTreeMap::new(), ended: Vec::new() });
-
-/// Runs `fork` while no thread is looking at the census. If it returns zero, this is a child with no threads yet.
-pub fn across_fork(fork: impl FnOnce() -> i64) -> i64 {
-    let mut census = CENSUS.lock();
-    let result = fork();
-    if result == 0 {
-        census.live.clear();
-    }
-    result
+per_process! {
+    static CENSUS: Mutex<Census> = Mutex::new(Census { live: BTreeMap::new(), ended: Vec::new() });
 }
 
 pub struct Progress {

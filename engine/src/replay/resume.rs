@@ -17,9 +17,9 @@ use ditto_format::shared::checkpoint::Place;
 
 use super::Replayer;
 use super::spawn::{THREAD, check};
-use crate::host::inbox::Inbox;
 use crate::host::sys::{self, Scope};
 use crate::host::thread;
+use crate::host::thread::Local;
 use crate::host::tracer::{Line, shared};
 use crate::machine::{Machine, Next};
 
@@ -58,16 +58,16 @@ impl Replayer {
         let missing = Arc::new(AtomicU32::new(siblings.len() as u32 + 1));
         for line in siblings {
             let missing = missing.clone();
-            let life = move |inbox| Self::resume_sibling(line, inbox, &missing);
+            let life = move |local| Self::resume_sibling(line, local, &missing);
             check(thread::spawn(THREAD.into(), &mut 0, Box::new(life)));
         }
         self.go_to_bookmark();
         meet(&missing);
     }
 
-    fn resume_sibling(line: Line, inbox: &'static Inbox, missing: &AtomicU32) {
+    fn resume_sibling(line: Line, local: &'static Local, missing: &AtomicU32) {
         let thread = line.record.identity().expect("the tracer introduces the threads of a checkpoint").thread;
-        let mut replayer = Self::new(Machine::default(), thread, line, inbox);
+        let mut replayer = Self::new(Machine::default(), thread, line, local);
         replayer.load_checkpoint();
         replayer.go_to_bookmark();
         meet(missing);

@@ -8,15 +8,16 @@ use ditto_format::log::{Child, Entry};
 use ditto_format::shared::{Birth, Identity, MAX_THREADS, Request};
 use linux_raw_sys::general as linux;
 
-use super::progress::{self, Progress};
+use super::progress::Progress;
 use super::reader::{Ahead, Reader};
 use super::{Replayer, TURN, confine, pool};
 use crate::cache;
-use crate::host::inbox::{FAULTS, Inbox, bit};
-use crate::host::signals::{self, Action};
+use crate::host::inbox::{FAULTS, bit};
+use crate::host::thread::Local;
 use crate::host::tracer::{self, Line};
 use crate::host::{sys, thread};
 use crate::machine::Machine;
+use crate::machine::signals::{self, Action};
 use crate::races::{self, Detector};
 use crate::vectors::Parked;
 
@@ -27,7 +28,8 @@ pub(super) const THREAD: u32 =
 const PROCESS: u32 = linux::CLONE_PARENT | linux::CLONE_UNTRACED | linux::SIGCHLD;
 
 /// Turns this process, which has not run anything yet, into the program of a checkpoint.
-pub fn start(line: Line, inbox: &'static Inbox) -> ! {
+pub fn start(line: Line, local: &'static Local) -> ! {
+    cache::start(races::instrumentation());
     confine::empty_address_space();
     for signal in (1..=64).filter(|&signal| bit(signal) & FAULTS != 0) {
         signals::swap_action(signal, Some(&Action::engine()));
@@ -35,7 +37,7 @@ pub fn start(line: Line, inbox: &'static Inbox) -> ! {
     confine::die_with_tracer();
     confine::forbid_side_effects();
     let thread = line.record.identity().expect("the tracer introduces the first thread").thread;
-    let mut replayer = Replayer::new(Machine::default(), thread, line, inbox);
+    let mut replayer = Replayer::new(Machine::default(), thread, line, local);
     sys::set_signal_mask(0);
     replayer.load_checkpoint();
     replayer.resume_process();
@@ -57,7 +59,7 @@ impl Replayer {
         self.reader.restart();
     }
 
-    pub(super) fn new(machine: Machine, thread: ThreadId, line: Line, inbox: &'static Inbox) -> Box<Self> {
+    pub(super) fn new(machine: Machine, thread: ThreadId, line: Line, local: &'static Local) -> Box<Self> {
         let progress = Progress::new(thread, line);
         progress.core().occupy(0, &line.record.calls);
         progress.core().attach();
@@ -66,7 +68,7 @@ impl Replayer {
         let mut replayer = Box::new(Self {
             machine,
             line,
-            inbox,
+            local,
             reader,
             progress,
             entries: 0,
@@ -82,7 +84,7 @@ impl Replayer {
     }
 
     /// The life of `child`, for a new kernel thread to run.
-    fn conceive(&mut self, child: Child, birth: Birth) -> impl FnOnce(&'static Inbox) + Send + use<> {
+    fn conceive(&mut self, child: Child, birth: Birth) -> impl FnOnce(&'static Local) + Send + use<> {
         let Some(next) = self.after_call else {
             self.diverge(format_args!("it is not in the call that starts thread {}", child.thread))
         };
@@ -96,9 +98,9 @@ impl Replayer {
         let Some(line) = line else {
             tracer::fail(format_args!("the replay needs more than {MAX_THREADS} threads at once"))
         };
-        move |inbox| {
+        move |local| {
             line.record.introduce(Identity { thread: child.thread, parent, birth, pid: sys::pid(), tid: sys::tid() });
-            let mut replayer = Self::new(machine, child.thread, line, inbox);
+            let mut replayer = Self::new(machine, child.thread, line, local);
             heritage.and_then(|heritage| replayer.detect(|detector, _| detector.inherit(heritage)));
             pool::carry(replayer)
         }
@@ -111,13 +113,11 @@ impl Replayer {
     pub(super) fn fork(&mut self, child: Child) {
         self.request(Request::Admit);
         let life = self.conceive(child, Birth::Fork);
-        let fork = || cache::frozen(|| thread::fork(PROCESS.into(), &mut 0));
-        let pid = pool::across_fork(|| progress::across_fork(|| races::across_fork(fork)));
+        let pid = races::across_fork(|| cache::fork(PROCESS.into(), &mut 0));
         check(pid);
         if pid == 0 {
             confine::die_with_tracer();
-            cache::lock().forget_uninherited();
-            life(self.inbox);
+            life(self.local);
         }
     }
 }

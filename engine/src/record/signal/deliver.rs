@@ -11,12 +11,12 @@ use zerocopy::{Immutable, IntoBytes};
 
 use super::{AlternateStack, HARMLESS, install};
 use crate::host::inbox::{FAULTS, Signal, bit};
-use crate::host::signals::{Action, UserContext};
 use crate::host::sys;
 use crate::machine::DIRECTION_FLAG;
+use crate::machine::Fault;
+use crate::machine::signals::{Action, UserContext};
 use crate::mappings::MAPPINGS;
 use crate::record::Recorder;
-use crate::run::Fault;
 use crate::syscalls::Guest;
 use crate::vectors::{self, Vectors};
 

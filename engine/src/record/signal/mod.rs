@@ -8,8 +8,8 @@ use linux_raw_sys::general as linux;
 use super::Recorder;
 use super::syscall::Outcome;
 use crate::host::inbox::{FAULTS, bit};
-use crate::host::signals::{self, Action};
 use crate::host::sys::error;
+use crate::machine::signals::{self, Action};
 
 const UNCATCHABLE: u64 = bit(linux::SIGKILL) | bit(linux::SIGSTOP);
 /// By default these are ignored or stop the process, neither of which needs a position.

@@ -21,7 +21,7 @@ pub enum Gathered {
 }
 
 #[derive(Default)]
-pub struct Futility {
+pub struct CheckFeedback {
     /// By the instruction that the checks come before.
     points: HashMap<u64, u32>,
     /// Fragments that have been translated again, with that instruction and the threshold that it had passed.
@@ -31,7 +31,7 @@ pub struct Futility {
     divided: HashMap<u64, u32>,
 }
 
-impl Futility {
+impl CheckFeedback {
     pub fn is_precise(&self, pc: u64) -> bool {
         !self.points.is_empty() && self.points.get(&pc).is_some_and(|&points| points >= MAKE_PRECISE)
     }

@@ -2,35 +2,26 @@
 //!
 //! What is the same in recording and replay is here. What differs is behind `Driver`.
 
+mod emulate;
+
 use ditto_format::shim::Marker;
 use ditto_rewriter::context::Gpr;
 use ditto_rewriter::{Exit, ExitKind, Operand, Origin, Repeat, Trap};
 
-use crate::cache::{self, Arrival, Gathered, Resume};
-use crate::emulate::{self, Chunk};
+use crate::cache::{self, Arrival, Gathered};
 use crate::host::guest;
-use crate::machine::{Core, FAULT, Machine, Next};
-use crate::order::Access;
-
-/// Something the processor would have raised a signal for. The instruction has not retired.
-#[derive(Clone, Copy, Debug)]
-pub enum Fault {
-    /// Translated code faulted, and the signal handler has kept the details.
-    Caught,
-    Read(u64),
-    Write(u64),
-    Execute(u64),
-    /// Shared memory with nothing behind it, as past the end of a file.
-    Bus(u64),
-    Misaligned,
-    /// The signal sees the next instruction, which is here.
-    Breakpoint(u64),
-}
+use crate::host::thread::Local;
+use crate::machine::Access;
+use crate::machine::{Core, FAULT, Fault, Machine, Next, Resume};
+use emulate::Chunk;
 
 /// The seams at which recording and replay plug into the engine.
 pub trait Driver {
     fn machine(&mut self) -> &mut Machine;
     fn core(&self) -> &'static Core;
+
+    /// That of the kernel thread which is running this one.
+    fn local(&self) -> &'static Local;
 
     /// Whether translated code has to check its memory accesses.
     fn is_checked(&self) -> bool;
@@ -46,13 +37,9 @@ pub trait Driver {
         false
     }
 
-    /// The next instruction is about to make `accesses`. False means that it has been made to fault instead.
-    fn allow(&mut self, accesses: &[Access], atomic: bool, masked: bool) -> bool;
-
-    /// The same for some iterations of a `rep`.
-    fn allow_repeat(&mut self, _repeat: Repeat, accesses: &[Access]) -> bool {
-        self.allow(accesses, false, false)
-    }
+    /// Some iterations of `repeat`, or else the engine in a save area, are about to make `accesses`.
+    /// False means that the instruction has been made to fault instead.
+    fn allow(&mut self, accesses: &[Access], repeat: Option<Repeat>) -> bool;
 
     /// Reads a part of the save area that has just been allowed.
     fn read_area(&mut self, address: u64, into: &mut [u8]) -> bool {
@@ -81,18 +68,16 @@ pub trait Driver {
     /// The values of an instruction that reads something from outside the program.
     fn input(&mut self, trap: Trap) -> [u64; 4];
 
-    /// The thread stands at a marker, which `cache` translates as a trap only in the modes that need this.
+    /// The thread stands at a marker, which its instrumentation has made a trap.
     fn marker(&mut self, _marker: Marker) {}
 
-    /// The thread stands at an instruction that the race detector has hooked.
+    /// The thread stands at an instruction that its instrumentation has hooked.
     fn hook(&mut self, _hook: u16) {}
+
     /// The instruction has faulted in translated code, perhaps half done. `arrive` and `fault` follow.
     fn cut_short(&mut self) {}
 
     fn fault(&mut self, fault: Fault);
-
-    /// The address of the translated instruction that made `Machine::run` return `FAULT`.
-    fn faulting_code(&self) -> u64;
 }
 
 pub fn run(driver: &mut impl Driver) -> ! {
@@ -109,8 +94,9 @@ pub fn run_until_paused(driver: &mut impl Driver) {
         driver.arrive();
         driver.attend();
         if driver.is_paused() {
-            return;
+            return cache::unpin(driver.local());
         }
+        cache::pin(driver.local());
         let checked = driver.is_checked();
         let machine = driver.machine();
         if (machine.registers.pc, machine.position) != before {
@@ -143,13 +129,13 @@ fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &m
     let exit = cache::exit(index);
     driver.machine().registers.pc = exit.pc;
     match exit.kind {
-        ExitKind::Stop => driver.machine().resume = Some(code.after(exit)),
+        ExitKind::Stop => driver.machine().resume = Some(cache::after(code, exit)),
         ExitKind::Hook(hook) => {
-            driver.machine().resume = Some(code.after(exit));
+            driver.machine().resume = Some(cache::after(code, exit));
             driver.arrive();
             driver.hook(hook);
         }
-        ExitKind::Miss => return driver.miss(exit).then(|| code.after(exit)),
+        ExitKind::Miss => return driver.miss(exit).then(|| cache::after(code, exit)),
         ExitKind::Link { .. } => *arrival = Arrival::Link(index, code),
         ExitKind::Lookup => {
             driver.machine().registers.pc = driver.core().context().target;
@@ -158,14 +144,14 @@ fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &m
         ExitKind::Hot => *arrival = cache::lock().promote(exit.pc, driver.is_checked()),
         ExitKind::Divided => {
             driver.arrive();
-            driver.core().restore_page_patience();
+            driver.core().reset_page_misses();
             cache::lock().note_divided(cache::operands(exit)[0].displacement, exit.pc);
         }
         ExitKind::Futile | ExitKind::Stale => {
             let (start, ranges) = cache::operands(exit).split_last().expect("these exits name their fragment");
             let is_stale = exit.kind == ExitKind::Stale;
             driver.arrive();
-            driver.core().restore_patience();
+            driver.core().reset_misses();
             if is_stale {
                 cache::lock().forget_stale(start.displacement, driver.is_checked());
             } else {
@@ -178,10 +164,11 @@ fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &m
             let finished = chunk.take().expect("a `rep` is entered through its trap").finish(driver.machine());
             if finished {
                 let machine = driver.machine();
-                (machine.registers.pc, machine.resume) = (exit.pc + u64::from(exit.length), Some(code.after(exit)));
+                (machine.registers.pc, machine.resume) =
+                    (exit.pc + u64::from(exit.length), Some(cache::after(code, exit)));
             }
         }
-        ExitKind::Trap(trap) => return carry_out(driver, trap, exit, code.after(exit), chunk),
+        ExitKind::Trap(trap) => return carry_out(driver, trap, exit, cache::after(code, exit), chunk),
     }
     None
 }
@@ -197,7 +184,12 @@ fn carry_out(
     driver.arrive();
     let next = Next { pc: exit.pc.wrapping_add(exit.length.into()), code: Some(resume) };
     match trap {
-        Trap::Syscall => return driver.system_call(next).then(|| driver.machine().resume).flatten(),
+        Trap::Syscall => {
+            cache::unpin(driver.local());
+            let goes_on = driver.system_call(next);
+            cache::pin(driver.local());
+            return driver.machine().resume.filter(|_| goes_on);
+        }
         Trap::Repeat(repeat) => {
             *chunk = Chunk::begin(driver, repeat, next.pc);
             return chunk.is_some().then_some(resume);
@@ -205,7 +197,9 @@ fn carry_out(
         Trap::SaveState(format) => emulate::save_state(driver, format, exit, next),
         Trap::RestoreState(format) => emulate::restore_state(driver, format, exit, next),
         Trap::Marker(displacement) => {
-            Marker::from_displacement(displacement).into_iter().for_each(|marker| driver.marker(marker));
+            if let Some(marker) = Marker::from_displacement(displacement) {
+                driver.marker(marker);
+            }
             driver.machine().retire(next);
         }
         Trap::Breakpoint => driver.fault(Fault::Breakpoint(next.pc)),
@@ -217,7 +211,8 @@ fn carry_out(
 
 /// Makes the machine exact for the instruction whose translation faulted, and raises the fault.
 fn recover(driver: &mut impl Driver, chunk: &mut Option<Chunk>) {
-    let origin = cache::origin(driver.faulting_code()).expect("the signal handler reports only translated code");
+    let origin =
+        cache::origin(driver.local().inbox.faulting_code()).expect("the signal handler reports only translated code");
     let saved = driver.core().context().borrowed;
     let machine = driver.machine();
     for (register, value) in origin.borrowed.into_iter().zip(saved) {

@@ -7,6 +7,10 @@
 
 #![allow(unsafe_code)]
 
+mod access;
+mod resume;
+pub mod signals;
+
 use core::arch::{asm, global_asm};
 use core::cell::UnsafeCell;
 use core::mem::offset_of;
@@ -19,7 +23,9 @@ use ditto_rewriter::MAX_STEPS;
 use ditto_rewriter::context::{Context, Gpr, POSITION, SCRATCH};
 use linux_raw_sys::general as linux;
 
-use crate::cache::Resume;
+pub use access::{Access, Fault};
+pub use resume::Resume;
+
 use crate::host::sys;
 
 pub const CARRY_FLAG: u64 = 1;
@@ -139,7 +145,7 @@ unsafe extern "C" {
 }
 
 /// The code that leaves translated code, with the exit's index in `SCRATCH`.
-pub fn exit_routine() -> u64 {
+fn exit_routine() -> u64 {
     sys::address(ditto_exit as *const ())
 }
 
@@ -294,21 +300,21 @@ impl Core {
 
     /// Allows this many failed checks in fast code before the last is reported.
     #[inline]
-    pub fn restore_patience(&self) {
+    pub fn reset_misses(&self) {
         // SAFETY: only the thread that is attached calls this.
         unsafe { (*self.context.get()).misses_left = 16 };
     }
 
     /// Allows this many failed tests of a page's byte, of a few nanoseconds each, before the last is reported.
     #[inline]
-    pub fn restore_page_patience(&self) {
+    pub fn reset_page_misses(&self) {
         // SAFETY: only the thread that is attached calls this.
         unsafe { (*self.context.get()).page_misses_left = 512 };
     }
 }
 
 /// `Core::poke` for a signal handler, which knows its core only through `gs`.
-pub fn poke_own_core() {
+fn poke_own_core() {
     // SAFETY: `gs` points to a core whenever signals are unblocked, and the two fields are atomic.
     unsafe {
         asm!(

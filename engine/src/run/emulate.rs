@@ -5,11 +5,12 @@ use ditto_format::log::Span;
 use ditto_rewriter::context::Gpr;
 use ditto_rewriter::{Exit, Repeat, StateFormat, Trap};
 
+use super::Driver;
 use crate::cache;
 use crate::host::tracer;
+use crate::machine::Access;
+use crate::machine::Fault;
 use crate::machine::{CARRY_FLAG, DIRECTION_FLAG, Machine, Next, STATUS_FLAGS, ZERO_FLAG};
-use crate::order::Access;
-use crate::run::{Driver, Fault};
 use crate::vectors::{self, Vectors};
 
 /// Instructions that only change registers.
@@ -69,7 +70,7 @@ fn state_area(driver: &mut impl Driver, format: StateFormat, exit: &'static Exit
         driver.fault(Fault::Misaligned);
         return None;
     }
-    driver.allow(&[Access { span: Span::new(start, size as u64), writes }], false, true).then_some((start, wanted))
+    driver.allow(&[Access { span: Span::new(start, size as u64), writes }], None).then_some((start, wanted))
 }
 
 pub fn save_state(driver: &mut impl Driver, format: StateFormat, exit: &'static Exit, next: Next) {
@@ -141,7 +142,7 @@ impl Chunk {
             let start = if backwards { address.wrapping_sub((iterations - 1) * size) } else { address };
             *access = Access { span: Span::new(start, iterations * size), writes };
         }
-        driver.allow_repeat(repeat, &accesses[..used]).then(|| {
+        driver.allow(&accesses[..used], Some(repeat)).then(|| {
             driver.machine().set(Gpr::RCX, iterations);
             Self { repeat, iterations, count }
         })

@@ -13,10 +13,10 @@ use ditto_format::shared::KICK;
 use ditto_rewriter::context::{Gpr, SCRATCH};
 use linux_raw_sys::general as linux;
 
-use super::areas::CODE;
-use super::inbox::{FAULTS, Inbox, Signal, bit};
-use super::{guest, sys, thread, tracer};
-use crate::machine::{self, FAULT};
+use super::FAULT;
+use crate::host::areas::CODE;
+use crate::host::inbox::{FAULTS, Inbox, Signal, bit};
+use crate::host::{guest, sys, thread, tracer};
 
 /// The kernel's `ucontext`.
 #[derive(Clone, Copy, Default, zerocopy::FromBytes, zerocopy::IntoBytes, zerocopy::Immutable)]
@@ -180,7 +180,7 @@ extern "C" fn catch(_number: i32, info: &[u64; 16], context: &mut UserContext) {
         }
         inbox.post(&Signal { info: *info, ..Signal::default() });
         context.mask |= !FAULTS;
-        machine::poke_own_core();
+        super::poke_own_core();
     }
     let (check, instruction) =
         (sys::address(ditto_call_check as *const ()), sys::address(ditto_call_instruction as *const ()));
@@ -212,7 +212,7 @@ fn catch_fault(inbox: &Inbox, signal: &Signal, context: &mut UserContext) {
     if CODE.contains(&pc) {
         inbox.post_fault(signal, pc);
         *context.register(SCRATCH) = FAULT.into();
-        context.pc = machine::exit_routine();
+        context.pc = super::exit_routine();
     } else if let Some(recovery) = guest::recovery(pc) {
         context.pc = recovery;
     } else {
