@@ -32,7 +32,7 @@ pub struct Arguments {
     pid: Option<u32>,
 
     /// Start at this checkpoint, as `ditto info` numbers them [default: the oldest]
-    #[arg(long, value_name = "N|last", value_parser = crate::replay::checkpoint)]
+    #[arg(long, value_name = "N|last", value_parser = crate::settings::checkpoint)]
     from: Option<StartAt>,
 
     /// Start where this thread has run this many instructions, as `ditto races` suggests

@@ -3,11 +3,9 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+pub use ditto_tracer::CANNOT_GO_ON;
 use ditto_tracer::trace::ReadError;
 use thiserror::Error;
-
-/// The status of ditto's own failures, as with `env` and `timeout`. Programs rarely use it.
-pub const CANNOT_GO_ON: u8 = 125;
 
 #[derive(Debug, Error)]
 pub enum Error {
@@ -25,12 +23,8 @@ pub enum Error {
     Output(io::Error),
     #[error("cannot write the manuals to {folder}: {source}")]
     Manuals { folder: PathBuf, source: io::Error },
-    #[error("cannot write {}: {source}", path.display())]
-    Write { path: PathBuf, source: io::Error },
-    #[error("cannot take the program's input from {}: {source}", path.display())]
-    Input { path: PathBuf, source: io::Error },
-    #[error("{reason}")]
-    Hunt { reason: String, status: u8 },
+    #[error("{0} does not say how it ends")]
+    NoEnding(String),
 }
 
 impl Error {
@@ -44,22 +38,13 @@ impl Error {
     }
 
     pub fn writing(path: &Path) -> impl Fn(io::Error) -> Self {
-        move |source| Self::Write { path: path.into(), source }
-    }
-
-    pub fn attempting<E: Into<io::Error>>(action: &'static str) -> impl Fn(E) -> Self {
-        move |source| ditto_tracer::Error::System { action, source: source.into() }.into()
-    }
-
-    pub fn hunt(reason: impl Into<String>) -> Self {
-        Self::Hunt { reason: reason.into(), status: CANNOT_GO_ON }
+        move |source| ditto_tracer::Error::writing(path)(source).into()
     }
 
     pub fn exit_status(&self) -> u8 {
         match self {
             Self::Tracer(error) => error.exit_status(),
             Self::Resolve(error) => error.exit_status(),
-            Self::Hunt { status, .. } => *status,
             _ => CANNOT_GO_ON,
         }
     }

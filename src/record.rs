@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum, ValueHint, value_parser};
-use ditto_tracer::{Cpu, Granularity, Order, RecordOptions};
+use ditto_tracer::{Cpu, Granularity, Order, RecordOptions, Sink};
 
 use crate::error::Error;
-use crate::settings::Setting;
+use crate::settings::{Setting, duration, random_seed};
 use crate::{destination, output};
 
 const AFTER_HELP: &str = "\
@@ -107,11 +107,9 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
     }
     let names_trace = destination::is_folder(&output);
     let output = destination::resolve(&output, &command, "dt")?;
-    let chaos = seed.or_else(|| {
-        chaos.then(crate::hunt::random_seed).inspect(|seed| output::message(&format_args!("chaos with seed {seed}")))
-    });
+    let seed = seed
+        .or_else(|| chaos.then(random_seed).inspect(|seed| output::message(&format_args!("chaos with seed {seed}"))));
     let keep_only_failure = keep == Keep::Failure;
-    #[allow(clippy::needless_update, reason = "options without a flag keep their defaults")]
     let options = RecordOptions {
         command,
         output,
@@ -123,21 +121,12 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
         keep_only_failure,
         checkpoint_every,
         keep_last: keep_last.map(|count| count as usize),
-        chaos,
+        seed,
         ..Default::default()
     };
-    let outcome = ditto_tracer::record(&options)?;
+    let outcome = ditto_tracer::record(&options, &Sink::user())?;
     if names_trace && options.output.exists() {
         output::message(&format_args!("kept as {}", output::quote(&options.output)));
     }
     Ok(outcome.exit_status())
-}
-
-pub fn duration(text: &str) -> Result<Duration, String> {
-    const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
-    match humantime::parse_duration(text) {
-        Ok(duration) if duration.is_zero() || duration > YEAR => Err("it must be above zero and at most a year".into()),
-        Ok(duration) => Ok(duration),
-        Err(_) => Err("write a number and a unit, as in 500ms, 30s or 5m".into()),
-    }
 }

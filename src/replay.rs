@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
-use ditto_tracer::StartAt;
-use ditto_tracer::sketch::{self, SketchError};
 use ditto_tracer::trace::Trace;
+use ditto_tracer::{Sink, SketchError, StartAt, sketch};
 
 use crate::error::Error;
+use crate::settings::checkpoint;
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -35,18 +35,11 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8, Error> {
-    let outcome = match ditto_tracer::replay_from(&arguments.trace, arguments.from.unwrap_or_default()) {
+    let outcome = match ditto_tracer::replay(&arguments.trace, arguments.from.unwrap_or_default(), &Sink::user()) {
         Err(ditto_tracer::Error::Sketch(SketchError::NotExact { path })) if arguments.from.is_none() => {
-            sketch::replay(&mut Trace::open(&path)?)
+            sketch::replay(&mut Trace::open(&path)?, &Sink::user())
         }
         outcome => outcome,
     };
     Ok(outcome?.exit_status())
-}
-
-pub fn checkpoint(text: &str) -> Result<StartAt, &'static str> {
-    match text {
-        "last" => Ok(StartAt::Last),
-        _ => text.parse().map(StartAt::Number).map_err(|_| "write a checkpoint's number, or `last`"),
-    }
 }

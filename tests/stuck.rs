@@ -6,9 +6,9 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use ditto_tracer::RecordOptions;
 use ditto_tracer::report::{self, Style};
 use ditto_tracer::trace::{Outcome, Trace};
+use ditto_tracer::{RecordOptions, Sink};
 use harness::Build;
 
 #[test]
@@ -19,7 +19,7 @@ fn only_a_run_that_nothing_can_wake_is_stuck() -> Result<()> {
         let command = before.iter().map(OsString::from).chain([program.path().into(), mode.into()]).collect();
         let (output, timeout) = (output.clone(), Some(Duration::from_secs(60)));
         let options = RecordOptions { command, output, timeout, ..RecordOptions::default() };
-        ditto_tracer::record(&RecordOptions { ends_when_stuck: true, omits_report: true, ..options })
+        ditto_tracer::record(&RecordOptions { ends_when_stuck: true, ..options }, &Sink::silent()?)
     };
     for mode in ["alarm", "timer", "timed", "handover"] {
         ensure!(record(&[], mode)? == Outcome::Exited(0), "{mode} was ended");

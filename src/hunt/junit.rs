@@ -5,9 +5,9 @@ use std::fmt::{self, Display, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use ditto_tracer::hunt::Shard;
 use ditto_tracer::trace::Outcome;
 
-use super::schedule::Shard;
 use crate::output;
 
 #[derive(Clone)]

@@ -1,35 +1,26 @@
-//! `ditto hunt`.
-//!
-//! A process can supervise one run at a time, so the runs are made by `workers`. This process hands out the seeds
-//! (`search`), and then checks and reports what was found (`finding`, `junit`).
+//! `ditto hunt`: its options, and what it prints. The search itself is the tracer's.
 
-mod finding;
 mod junit;
 mod progress;
-mod schedule;
-mod search;
-mod workers;
+mod text;
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
-use std::os::fd::AsFd;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint, value_parser};
+use ditto_tracer::hunt::{Budget, End, Failure, Finding, RunOptions, Search, Shard, Strategy, pass_output_on};
+use ditto_tracer::races::Race;
+use ditto_tracer::report::Style;
 use ditto_tracer::trace::Outcome;
-use ditto_tracer::{Cpu, HuntOptions, RecordOptions, Strategy};
+use ditto_tracer::{CANNOT_GO_ON, Cpu, RecordOptions};
 
-use self::finding::Finding;
 use self::junit::Verdict;
-use self::schedule::{Schedule, Shard};
-use self::search::{End, Search};
-use self::workers::Signals;
+use self::progress::Progress;
 use crate::error::Error;
-use crate::record::duration;
-use crate::settings::Setting;
-use crate::{destination, output};
+use crate::settings::{Setting, duration, random_seed};
+use crate::{destination, output, races};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -110,28 +101,6 @@ pub struct Arguments {
     command: Vec<OsString>,
 }
 
-impl Setting for Strategy {
-    const ALL: &[Self] =
-        &[Self::Parallel, Self::Sampling, Self::Turns, Self::Pct, Self::Hold, Self::Pair, Self::Starve];
-
-    fn name_and_help(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Parallel => ("parallel", "Let threads run freely"),
-            Self::Sampling => ("sampling", "Draw a new priority wherever threads could meet"),
-            Self::Pct => ("pct", "Keep random priorities, and lower one at a few random steps"),
-            Self::Hold => ("hold", "Hold a thread at an instruction that shares memory"),
-            Self::Pair => ("pair", "Force an order on two instructions that conflict"),
-            Self::Turns => ("turns", "Line threads up where they first compete, then switch at random"),
-            Self::Starve => ("starve", "Keep a thread off the CPU while others sleep"),
-        }
-    }
-}
-
-/// A seed for a user who has named none, short enough to type again.
-pub fn random_seed() -> u64 {
-    fastrand::u32(..).into()
-}
-
 /// How a hunt went.
 struct Conclusion {
     verdict: Verdict,
@@ -149,13 +118,13 @@ impl Conclusion {
 
 pub fn run(arguments: Arguments) -> Result<u8, Error> {
     let Arguments { runs, time, seed, shard, ref command, .. } = arguments;
-    let schedule = Schedule::new(runs, time, seed.unwrap_or_else(random_seed), shard)?;
+    let budget = Budget::new(runs, time, seed.unwrap_or_else(random_seed), shard)?;
     let trace = destination::resolve(&arguments.output, command, "dt")?;
     let junit = arguments.junit.as_deref().map(|path| destination::resolve(path, command, "xml")).transpose()?;
     junit.iter().chain([&trace]).try_for_each(|path| destination::check(path))?;
 
     let started = Instant::now();
-    let conclusion = hunt(&arguments, schedule, &trace);
+    let conclusion = hunt(&arguments, budget, &trace);
     if let Ok(conclusion) = &conclusion {
         output::styled_message(&conclusion.text);
     }
@@ -164,64 +133,75 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
             Ok(conclusion) => (conclusion.verdict.clone(), conclusion.plain_text.clone()),
             Err(error) => (Verdict::Error(error.to_string()), error.to_string()),
         };
-        let case = junit::Case { command, shard, seed: schedule.seed, duration: started.elapsed(), verdict, text };
+        let case = junit::Case { command, shard, seed: budget.seed, duration: started.elapsed(), verdict, text };
         std::fs::write(&path, case.to_string()).map_err(Error::writing(&path))
     });
     conclusion.and_then(|conclusion| written.map(|()| conclusion.status))
 }
 
-fn hunt(arguments: &Arguments, schedule: Schedule, trace: &Path) -> Result<Conclusion, Error> {
-    let Arguments { jobs, timeout, pass_through, strategy, cores, cpu, .. } = *arguments;
-    let scratch = tempfile::Builder::new().prefix("ditto-hunt-").tempdir();
-    let scratch = scratch.map_err(Error::writing(&std::env::temp_dir()))?;
-    let options = HuntOptions {
-        record: RecordOptions { command: arguments.command.clone(), cpu, cores, timeout, ..Default::default() },
-        input: store_input(arguments.input.as_deref(), scratch.path())?,
-        crash_site: None,
-        strategy,
-    };
-    let signals = Signals::hold()?;
-    let mut search = Search::new(&options, schedule, scratch.path(), &signals, pass_through);
-    let end = search.run(jobs.into())?;
+fn hunt(arguments: &Arguments, budget: Budget, trace: &Path) -> Result<Conclusion, Error> {
+    let Arguments { jobs, timeout, pass_through, strategy, cores, cpu, ref command, .. } = *arguments;
+    let record = RecordOptions { command: command.clone(), cpu, cores, timeout, ..Default::default() };
+    let mut search =
+        Search::new(RunOptions { record, input: arguments.input.clone(), strategy, crash_site: None }, budget)?;
+    let mut progress = Progress::start(command, budget);
+    let end = search.run(jobs.into(), pass_through, move |tally| progress.show(tally))?;
     let tally = search.tally();
     Ok(match end {
         End::Failed(failure) => {
-            let trace = finding::deliver(&failure.trace, trace)?;
-            let flakiness = search.flakiness(&failure);
-            let finding = Finding { failure, schedule, tally, flakiness, trace };
-            finding.conclude(&signals, pass_through)?
+            let rescued = failure.deliver(trace)?;
+            if let Some((path, error)) = &rescued {
+                output::message(&format_args!("{error}; the trace is {} instead", output::quote(path)));
+            }
+            let headline = text::headline(&failure.run, budget, tally, search.flakiness(&failure));
+            conclude(&search, &failure, &headline, rescued.as_ref().map_or(trace, |(path, _)| path), pass_through)?
         }
         End::Interrupted(signal) => {
-            let text = format!("interrupted by {signal}; no failure in {tally}");
+            let text = format!("interrupted by {signal}; no failure in {}", progress::summary(tally));
             Conclusion::new(Verdict::Error(text.clone()), text, 128 + signal as u8)
         }
         End::Exhausted(last) => {
-            last.map_or(Ok(()), |trace| finding::pass_output_on(&trace, Outcome::Exited(0), &signals))?;
-            Conclusion::new(Verdict::Passed, format!("no failure in {tally}"), 0)
+            last.map_or(Ok(()), |trace| pass_output_on(&search, &trace, Outcome::Exited(0)))?;
+            Conclusion::new(Verdict::Passed, format!("no failure in {}", progress::summary(tally)), 0)
         }
         End::Skipped(run) => {
-            run.map_or(Ok(()), |trace| finding::pass_output_on(&trace, Outcome::SKIPPED, &signals))?;
+            run.map_or(Ok(()), |trace| pass_output_on(&search, &trace, Outcome::SKIPPED))?;
             let text = "the test is skipped: its first run exited with status 77".into();
             Conclusion::new(Verdict::Skipped, text, Outcome::SKIPPED.exit_status())
         }
     })
 }
 
-/// Copies the program's input, so that every run gets the same from its start even if it came through a pipe.
-fn store_input(named: Option<&Path>, scratch: &Path) -> Result<Option<PathBuf>, Error> {
-    let unreadable = |source| Error::Input { path: named.unwrap_or(Path::new("-")).into(), source };
-    let mut source = match named.filter(|&path| path != "-") {
-        Some(path) => File::open(path),
-        None => io::stdin().as_fd().try_clone_to_owned().map(File::from),
-    }
-    .map_err(unreadable)?;
-    if named.is_none() && !source.metadata().is_ok_and(|file| file.is_file()) {
-        return Ok(None);
-    }
-    let (path, start) = (scratch.join("input"), source.stream_position());
-    let mut copy = File::create(&path).map_err(Error::writing(&path))?;
-    io::copy(&mut source, &mut copy).map_err(unreadable)?;
-    // The file may be a list of tests that the caller is still reading.
-    start.map_or(Ok(0), |start| source.seek(SeekFrom::Start(start))).map_err(unreadable)?;
-    Ok(Some(path))
+/// `trace` is where the user finds the failing run.
+fn conclude(
+    search: &Search,
+    failure: &Failure,
+    headline: &str,
+    trace: &Path,
+    pass_through: bool,
+) -> Result<Conclusion, Error> {
+    // A race comes with commands to type, which are of no use for a trace that went to a pipe.
+    let describe = trace.is_file().then_some(|race: &Race| races::text::race(race, trace, Style::Plain));
+    let finding = Finding::examine(search, failure, describe)?;
+    let finding = finding.ok_or_else(|| Error::NoEnding(output::quote(trace)))?;
+    let (outcome, report) = (failure.run.outcome, &finding.report);
+    let (verdict, status) = match &finding.doubt {
+        None => {
+            let place = report.culprit().and_then(|stack| stack.location());
+            let message = report.summary.clone() + &place.map(|frame| format!(" in {frame}")).unwrap_or_default();
+            (
+                Verdict::Failure { outcome, message, trace: trace.into() },
+                if pass_through { outcome.exit_status() } else { 1 },
+            )
+        }
+        Some(doubt) => (Verdict::Error(format!("a run failed, but {}", text::doubt(doubt))), CANNOT_GO_ON),
+    };
+    let shows_all = pass_through && finding.doubt.is_none() && pass_output_on(search, &failure.trace, outcome).is_ok();
+    let text = |output, style| format!("{headline}\n{}", text::details(&finding, trace, output, style));
+    Ok(Conclusion {
+        verdict,
+        text: text(if shows_all { &[] } else { &finding.output }, Style::of(&io::stderr())),
+        plain_text: text(&finding.output, Style::Plain),
+        status: finding.interruption.map_or(status, |signal| 128 + signal as u8),
+    })
 }

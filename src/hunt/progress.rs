@@ -4,22 +4,19 @@ use std::ffi::OsString;
 use std::io;
 use std::time::Duration;
 
+use ditto_tracer::hunt::{Budget, TICK, Tally};
 use ditto_tracer::report::Style;
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::schedule::Schedule;
-use super::search::Tally;
 use crate::output;
 
-/// How often the bar is drawn.
-pub const TICK: Duration = Duration::from_millis(100);
 /// Lines come ever more rarely, but often enough for a CI system that ends silent jobs.
 const FIRST_LINE: Duration = Duration::from_secs(5);
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 const BAR_STEPS: u64 = 1000;
 
 pub struct Progress {
-    schedule: Schedule,
+    budget: Budget,
     bar: Option<ProgressBar>,
     /// How far into the hunt there is next something to show.
     due: Duration,
@@ -30,17 +27,23 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", HumanCount(number), if number == 1 { "" } else { "s" })
 }
 
+pub fn summary(Tally { runs, skipped, interleavings, elapsed }: Tally) -> String {
+    let skipped = if skipped > 0 { format!(" ({skipped} skipped)") } else { String::new() };
+    let (runs, interleavings) = (count(runs, "run"), count(interleavings, "distinct interleaving"));
+    format!("{runs}{skipped}, {interleavings}, {:.1} s", elapsed.as_secs_f64())
+}
+
 impl Progress {
-    pub fn start(command: &[OsString], schedule: Schedule) -> Self {
-        let runs = schedule.runs.map(|runs| count(runs, "run"));
-        let time = schedule.time.map(|time| humantime::format_duration(time).to_string());
+    pub fn start(command: &[OsString], budget: Budget) -> Self {
+        let runs = budget.runs.map(|runs| count(runs, "run"));
+        let time = budget.time.map(|time| humantime::format_duration(time).to_string());
         let limits = runs.into_iter().chain(time).collect::<Vec<_>>().join(" or ");
-        output::message(&format_args!("hunting {} for up to {limits} ({schedule})", output::quote(&command[0])));
+        output::message(&format_args!("hunting {} for up to {limits} ({budget})", output::quote(&command[0])));
         let bar = (Style::of(&io::stderr()) == Style::Colour).then(|| {
             let style = ProgressStyle::with_template("ditto: [{bar:20}] {wide_msg}").expect("the template is valid");
             ProgressBar::new(BAR_STEPS).with_style(style.progress_chars("=> ")).with_finish(ProgressFinish::AndClear)
         });
-        Self { schedule, due: if bar.is_some() { TICK } else { FIRST_LINE }, bar }
+        Self { budget, due: if bar.is_some() { TICK } else { FIRST_LINE }, bar }
     }
 
     pub fn show(&mut self, tally: Tally) {
@@ -48,11 +51,11 @@ impl Progress {
             return;
         }
         if let Some(bar) = &self.bar {
-            bar.set_position((self.schedule.fraction(tally.runs, tally.elapsed) * BAR_STEPS as f64) as u64);
-            bar.set_message(tally.to_string());
+            bar.set_position((self.budget.fraction(tally.runs, tally.elapsed) * BAR_STEPS as f64) as u64);
+            bar.set_message(summary(tally));
             self.due = tally.elapsed + TICK;
         } else {
-            output::message(&format_args!("so far {tally}"));
+            output::message(&format_args!("so far {}", summary(tally)));
             self.due = tally.elapsed + tally.elapsed.min(LONGEST_SILENCE);
         }
     }

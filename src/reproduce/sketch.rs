@@ -9,7 +9,7 @@ use ditto_tracer::trace::{Outcome, Trace};
 
 use crate::error::Error;
 use crate::output::{message, quote};
-use crate::record::duration;
+use crate::settings::{duration, random_seed};
 
 const DEFAULT_RUNS: u64 = 1000;
 const DEFAULT_TIME: Duration = Duration::from_secs(300);
@@ -43,8 +43,7 @@ pub fn run(
     let (runs, time) =
         if runs.is_none() && time.is_none() { (Some(DEFAULT_RUNS), Some(DEFAULT_TIME)) } else { (runs, time) };
     crate::destination::check(output)?;
-    let search =
-        Search { output: output.into(), runs, time, timeout, seed: seed.unwrap_or_else(crate::hunt::random_seed) };
+    let search = Search { output: output.into(), runs, time, timeout, seed: seed.unwrap_or_else(random_seed) };
     let Attempted { attempts, faithful, succeeded, difference, interruption } =
         ditto_tracer::sketch::reproduce(sketch, &search)?;
     if succeeded {

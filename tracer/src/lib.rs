@@ -2,29 +2,40 @@
 //!
 //! The tracer stops a program only at `exec`, to put the engine in. From then on the two talk through shared memory,
 //! and ptrace serves to learn of new processes and of their ends, and to take them all down with the tracer.
+//!
+//! A process supervises one recording or replay at a time, since it waits for any child and catches signals meanwhile.
 
 mod debug;
 mod elf;
 mod error;
+pub mod hunt;
 mod locks;
 mod process;
 pub mod races;
 mod record;
-mod replay;
 pub mod report;
 mod resolve;
+mod session;
 pub mod sketch;
 pub mod symbols;
 pub mod timeline;
 pub mod trace;
 
 pub use debug::{DebugOptions, Frontend, Landmark, debug};
-pub use ditto_format::ThreadId;
-pub use ditto_format::{Cpu, Granularity, Order, shim};
-pub use error::Error;
-pub use record::{HuntOptions, RecordOptions, Run, Strategy, Verdict, hunt, record};
-pub use replay::{StartAt, replay, replay_from};
+pub use ditto_format::{Cpu, Granularity, Order, ThreadId, shim};
+pub use error::{CANNOT_GO_ON, Error, SketchError};
+pub use record::RecordOptions;
 pub use resolve::{Resolution, ResolveError, resolve};
+pub use session::Sink;
+pub use session::replay::{StartAt, replay};
+
+/// Runs the program and everything it starts, and writes the trace.
+pub fn record(options: &RecordOptions, sink: &Sink) -> Result<trace::Outcome, Error> {
+    match options.order {
+        Order::Sync => sketch::record(options, sink),
+        _ => record::record(options, options.seed.map(hunt::Planner::blind), sink),
+    }
+}
 
 /// Tells the user something. A closed standard error is no reason to stop.
 fn say(message: impl std::fmt::Display) {

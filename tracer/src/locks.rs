@@ -36,12 +36,12 @@ mod tests {
     fn only_members_of_a_cycle_are_found() {
         assert_eq!(found(&[&[1], &[2], &[1], &[0], &[]]), [1, 2]);
         assert_eq!(found(&[&[0]]), [0]);
-        assert_eq!(found(&[&[1], &[2], &[]]), []);
+        assert!(found(&[&[1], &[2], &[]]).is_empty());
     }
 
     #[test]
     fn a_possible_holder_that_may_go_on_spoils_the_proof() {
-        assert_eq!(found(&[&[1, 2], &[0], &[]]), []);
+        assert!(found(&[&[1, 2], &[0], &[]]).is_empty());
         assert_eq!(found(&[&[1, 2], &[0], &[0]]), [0, 1, 2]);
     }
 }

@@ -7,7 +7,7 @@ use ditto_format::shared::checkpoint::Bookmark;
 use ditto_format::shared::debug::{Facts, PRELUDE};
 
 use crate::error::Error;
-use crate::replay::prelude::Prelude;
+use crate::session::replay::prelude::Prelude;
 use crate::trace::{Origin, ProcessState, Trace};
 
 pub fn lacks(trace: &Trace, what: &str) -> Error {

@@ -14,16 +14,11 @@ mod snapshots;
 
 use std::ffi::OsString;
 use std::path::Path;
-use std::sync::atomic::Ordering::SeqCst;
 
-use ditto_format::cpu;
-use ditto_format::shared::{Mode, Settings};
+use ditto_format::shared::Mode;
 
 use crate::error::Error;
-use crate::process::machine_settings;
-use crate::process::segment::Segment;
-use crate::replay::files::Files;
-use crate::replay::{StartAt, check_replayable};
+use crate::session::replay::start::{self, Start, StartAt};
 use crate::trace::Trace;
 pub use ditto_format::shared::debug::Landmark;
 use logs::Logs;
@@ -50,12 +45,11 @@ pub struct DebugOptions {
     pub frontend: Frontend,
 }
 
-/// Returns gdb's exit status. Only one recording or replay may run at a time.
+/// Returns gdb's exit status.
 pub fn debug(path: &Path, options: &DebugOptions) -> Result<u8, Error> {
     let mut trace = Trace::open(path)?;
-    check_replayable(&trace, cpu::query)?;
-    let number = options.from.resolve(&trace)?;
-    let mut cut = trace.cut(number)?.unwrap_or_default();
+    let Start { number, cut, segment, files } = start::prepare(&mut trace, options.from, Mode::Debug)?;
+    let mut cut = cut.unwrap_or_default();
     if number > 0 {
         crate::say(format_args!("the replay starts at checkpoint {number}"));
     }
@@ -65,11 +59,6 @@ pub fn debug(path: &Path, options: &DebugOptions) -> Result<u8, Error> {
     };
     let resumed = cut.processes.drain(..).find(|process| process.threads[0].thread == lineage[0]);
     let logs = Logs::new(trace, resumed.unwrap_or_default());
-    let files = Files::new()?;
-    let settings = Settings { mode: Mode::Debug, files: files.descriptor(), ..machine_settings() };
-    let segment = Segment::new(settings)?;
-    segment.checkpoints.last_thread.store(cut.last_thread.0, SeqCst);
-    segment.checkpoints.first_output.store(cut.first_output, SeqCst);
     let mut navigator = Navigator::start(Pool::new(&segment, logs, files), &lineage)?;
     options.at.map(|landmark| navigator.seek(landmark)).transpose()?;
     gdb::serve(Session::new(navigator), &options.frontend)

@@ -9,7 +9,7 @@ use ditto_format::shared::debug::{Command, Goal, Hit, Landmark, Moment, NEVER, P
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::logs::lacks;
-use super::pool::{PATIENCE, Pool, Process};
+use super::pool::{POLL_INTERVAL, Pool, Process};
 use super::snapshots::{Snapshots, Usage};
 use crate::error::Error;
 
@@ -120,7 +120,7 @@ impl<'a> Navigator<'a> {
         self.set_off(process, goal, triggers);
         let start = Instant::now();
         loop {
-            self.pool.wakeups.wait(PATIENCE);
+            self.pool.wakeups.wait(POLL_INTERVAL);
             if let Some(stop) = self.poll_stop(process)? {
                 return Ok(stop);
             }
@@ -225,7 +225,7 @@ impl<'a> Navigator<'a> {
                     searches.pop_front();
                 }
                 Some(_) if self.is_interrupted() => break Found::Interrupted(searched),
-                Some(_) => self.pool.wakeups.wait(PATIENCE),
+                Some(_) => self.pool.wakeups.wait(POLL_INTERVAL),
             }
         };
         searches.into_iter().for_each(|(process, _)| self.pool.discard(process));

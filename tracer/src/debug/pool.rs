@@ -17,14 +17,15 @@ use nix::unistd::Pid;
 
 use super::logs::Logs;
 use crate::error::{Attempt, Error};
+use crate::process::loader;
 use crate::process::segment::{Segment, wake_all};
 use crate::process::tracee::{self, Event, Poll};
 use crate::process::wakeups::Wakeups;
-use crate::process::{launch, loader};
-use crate::replay::files::Files;
+use crate::session::Sink;
+use crate::session::replay::{self, files::Files};
 
 /// The longest sleep while a process works, and so how soon Ctrl-C is seen.
-pub const PATIENCE: Duration = Duration::from_millis(10);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A copy of the process. It lives until `Pool::discard`, or the end of the pool.
 #[derive(Clone, Copy, Debug)]
@@ -65,8 +66,7 @@ impl<'a> Pool<'a> {
 
     /// Starts the first process, which is empty until its first command.
     pub fn launch(&mut self) -> Result<Process, Error> {
-        // Any executable will do, since the engine unmaps it before it has run.
-        let pid = launch::launch(&["/proc/self/exe".into()], &self.wakeups, Some(self.files.descriptor()))?;
+        let pid = replay::launch(&self.files, &Sink::user(), &self.wakeups)?;
         self.occupants[0] = Occupant::Live(Pid::from_raw(pid as i32));
         loop {
             match tracee::poll() {
@@ -81,7 +81,7 @@ impl<'a> Pool<'a> {
                     return Err(Error::Debugger("the replay ended before it began".into()));
                 }
                 Poll::Event(_) => {}
-                Poll::Nothing => self.wakeups.wait(PATIENCE),
+                Poll::Nothing => self.wakeups.wait(POLL_INTERVAL),
             }
         }
     }
@@ -148,7 +148,7 @@ impl<'a> Pool<'a> {
         loop {
             match self.poll(process)? {
                 Some(reply) => return Ok(reply),
-                None => self.wakeups.wait(PATIENCE),
+                None => self.wakeups.wait(POLL_INTERVAL),
             }
         }
     }
@@ -184,7 +184,7 @@ impl<'a> Pool<'a> {
             }
             match self.occupants.iter().position(|occupant| matches!(occupant, Occupant::Nobody)) {
                 Some(mailbox) => return mailbox,
-                None => self.wakeups.wait(PATIENCE),
+                None => self.wakeups.wait(POLL_INTERVAL),
             }
         }
     }

@@ -21,7 +21,6 @@ use crate::elf::Layout;
 use crate::error::Error;
 
 static ENGINE: &[u8] = include_bytes!(env!("DITTO_ENGINE"));
-pub static SHIM: &[u8] = include_bytes!(env!("DITTO_SHIM"));
 
 /// What the loader leaves in `rbx`, so that its failure is not taken for the program's own `SIGILL`.
 const SIGNATURE: u64 = 0x6469_7474_6f21;

@@ -1,9 +1,9 @@
-//! The supervision that recording and replay have in common.
+//! The means of supervising a process: ptrace, shared memory, the engine's loader, and sleeping until it needs us.
 
-pub mod launch;
 pub mod loader;
 pub mod maps;
 pub mod segment;
+pub mod shims;
 pub mod tracee;
 pub mod wakeups;
 

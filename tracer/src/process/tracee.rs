@@ -11,6 +11,8 @@ use ditto_format::shared::KICK;
 use nix::sys::ptrace::{self, Options};
 use nix::unistd::Pid;
 
+use crate::trace::Outcome;
+
 /// Attaches to a thread without stopping it. It is killed if the tracer dies, and so is every process it starts.
 pub fn seize(tid: u32) -> io::Result<()> {
     let follow = Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK | Options::PTRACE_O_TRACECLONE;
@@ -30,15 +32,15 @@ pub fn kick(pid: u32, tid: u32) {
     unsafe { libc::syscall(libc::SYS_rt_tgsigqueueinfo, pid, tid, libc::SIGSEGV, &info) };
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Death {
-    Exited(u8),
-    Signalled(u8),
+/// How a process has ended, if that is what a status from `waitpid` says.
+pub fn outcome(status: i32) -> Option<Outcome> {
+    let exited = libc::WIFEXITED(status).then(|| Outcome::Exited(libc::WEXITSTATUS(status) as u8));
+    exited.or(libc::WIFSIGNALED(status).then(|| Outcome::Signalled(libc::WTERMSIG(status) as u8)))
 }
 
 pub enum Event {
     /// A traced thread is gone. If it led its process, so is the process.
-    Ended { tid: u32, death: Death },
+    Ended { tid: u32, outcome: Outcome },
     /// A process has a new program and only one thread, whose id was `former_tid`.
     Exec { tracee: Stopped, former_tid: u32 },
     /// A signal is about to be delivered.
@@ -66,10 +68,7 @@ pub fn poll() -> Poll {
         };
         let (tracee, signal) = (Stopped(tid), libc::WSTOPSIG(status));
         return Poll::Event(match status >> 16 {
-            _ if libc::WIFEXITED(status) => Event::Ended { tid, death: Death::Exited(libc::WEXITSTATUS(status) as u8) },
-            _ if libc::WIFSIGNALED(status) => {
-                Event::Ended { tid, death: Death::Signalled(libc::WTERMSIG(status) as u8) }
-            }
+            _ if let Some(outcome) = outcome(status) => Event::Ended { tid, outcome },
             0 => Event::Signal { tracee, signal },
             libc::PTRACE_EVENT_EXEC => {
                 let former_tid = ptrace::getevent(tracee.pid()).map_or(tid, |former| former as u32);

@@ -38,13 +38,13 @@ impl Names<'_> {
     }
 
     fn variable(&mut self, thread: ThreadId, address: u64) -> Option<Variable> {
-        let (file, address) = self.listener.data_at(self.trace, thread, address)?;
+        let (file, address) = self.listener.data_at(self.trace, thread, GuestAddress(address))?;
         self.listener.symbols.module(self.trace, file).variable(address)
     }
 
     fn memory(&mut self, sighting: &Sighting) -> Memory {
         let (thread, address) = (sighting.sides[1].thread, sighting.address);
-        match (sighting.owner, self.listener.data_at(self.trace, thread, address)) {
+        match (sighting.owner, self.listener.data_at(self.trace, thread, GuestAddress(address))) {
             (Owner::Heap { block, thread, position }, _) => {
                 let places = self.listener.snapshots.get(&(thread, position)).map(|snapshot| snapshot.stack.clone());
                 let stack = self.frames(&places.unwrap_or_default());

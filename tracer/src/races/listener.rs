@@ -3,16 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use ditto_format::log::{FileOffset, Span};
-use ditto_format::races::journal::Page;
 use ditto_format::races::{Board, Ending, HeldLock, Message, Pass, Sighting, Stop};
 use ditto_format::shared::ThreadRecord;
-use ditto_format::{FileId, Position, ThreadId};
+use ditto_format::{FileId, GuestAddress, Position, ThreadId};
 
 use super::notes::Notes;
 use crate::error::Error;
 use crate::report::live::{Tables, replayed_stack};
+use crate::session::replay;
 use crate::symbols::Symbols;
-use crate::timeline::Journal;
 use crate::trace::{Origin, Place, Trace};
 
 /// Where a thread stood, and what it held.
@@ -27,7 +26,7 @@ type Code = BTreeMap<u64, (Span, FileOffset)>;
 
 #[derive(Default)]
 pub struct Listener {
-    pub pass: Pass,
+    pass: Pass,
     pub symbols: Symbols,
     /// Plain loads and stores that are known to be atomic.
     pub atomic_sites: BTreeSet<(FileId, u64)>,
@@ -37,7 +36,6 @@ pub struct Listener {
     /// The stops that are still to come.
     pub wanted: BTreeSet<(ThreadId, Position)>,
     pub snapshots: HashMap<(ThreadId, Position), Snapshot>,
-    pub journal: Journal,
     notes: HashMap<FileId, Notes>,
     /// The handles of the notes that are on this replay's board.
     posted: HashMap<FileId, u64>,
@@ -80,30 +78,22 @@ fn post(board: &Board, list: &[u64]) -> Result<u64, Error> {
     board.post(list).ok_or_else(|| Error::Engine("the run has too many races or libraries to report on".into()))
 }
 
-impl Listener {
-    pub fn begin(&mut self, pass: Pass) {
-        self.pass = pass;
-        self.posted.clear();
-        self.code.clear();
-        if pass == Pass::Detect {
-            self.sightings.clear();
-        }
+impl replay::Listener for Listener {
+    fn pass(&self) -> Pass {
+        self.pass
     }
 
-    /// Fills in the board before the replay starts.
-    pub fn prepare(&self, board: &Board) -> Result<(), Error> {
+    fn prepare(&self, board: &Board) -> Result<(), Error> {
         let stops: Vec<_> = self.wanted.iter().flat_map(|(thread, position)| [thread.0.into(), position.0]).collect();
         board.stops.store(post(board, &stops)?, std::sync::atomic::Ordering::Relaxed);
         Ok(())
     }
 
-    /// Whether the rest of the replay has nothing more to tell.
-    pub fn is_satisfied(&self) -> bool {
+    fn is_satisfied(&self) -> bool {
         self.pass == Pass::Describe && self.wanted.is_empty()
     }
 
-    /// Returns the reply.
-    pub fn hear(
+    fn hear(
         &mut self,
         message: Message,
         record: &ThreadRecord,
@@ -134,22 +124,25 @@ impl Listener {
                 self.snapshots.insert((thread, stop.position), snapshot);
             }
             Message::End(ending) => _ = self.endings.insert(thread, ending),
-            Message::Journal { page } => board.pages.get(page).into_iter().for_each(|page| self.take_page(page, trace)),
+            Message::Journal { .. } => {}
         }
         Ok(0)
     }
+}
 
-    /// Takes what the first `threads` records' threads had noted when the replay stopped.
-    pub fn conclude(&mut self, board: &Board, threads: usize, trace: &Trace) {
-        if self.pass == Pass::Journal {
-            board.pages.iter().take(threads).for_each(|page| self.take_page(page, trace));
+impl Listener {
+    pub fn begin(&mut self, pass: Pass) {
+        self.pass = pass;
+        self.posted.clear();
+        self.code.clear();
+        if pass == Pass::Detect {
+            self.sightings.clear();
         }
     }
 
-    fn take_page(&mut self, page: &Page, trace: &Trace) {
-        let mut journal = std::mem::take(&mut self.journal);
-        journal.take(page, |thread, address| place_in(self.code_of(trace, thread).unwrap_or(&Code::new()), address));
-        self.journal = journal;
+    /// What the process of `thread` has at `address`.
+    pub fn place(&self, trace: &Trace, thread: ThreadId, address: GuestAddress) -> Place {
+        place_in(self.code_of(trace, thread).unwrap_or(&Code::new()), address.0)
     }
 
     fn post_notes(&mut self, trace: &mut Trace, board: &Board, file: FileId) -> Result<u64, Error> {
@@ -174,11 +167,11 @@ impl Listener {
     }
 
     /// The file that `address` is data of, and the address as that file knows it.
-    pub fn data_at(&mut self, trace: &mut Trace, thread: ThreadId, address: u64) -> Option<(FileId, u64)> {
+    pub fn data_at(&mut self, trace: &mut Trace, thread: ThreadId, address: GuestAddress) -> Option<(FileId, u64)> {
         let code = self.code_of(trace, thread)?;
         // A file's data lies after its code, but for some that is read-only.
-        let &(span, source) = code.range(..=address).next_back()?.1;
-        let linked = address.wrapping_sub(self.notes.get(&source.file)?.shift(span, source)?);
+        let &(span, source) = code.range(..=address.0).next_back()?.1;
+        let linked = address.0.wrapping_sub(self.notes.get(&source.file)?.shift(span, source)?);
         self.symbols.module(trace, source.file).extent().contains(&linked).then_some((source.file, linked))
     }
 

@@ -13,6 +13,7 @@ mod suppressions;
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
+use ditto_format::GuestAddress;
 use ditto_format::log::FileOffset;
 use ditto_format::races::{Ending, Pass, Sighting};
 
@@ -21,8 +22,8 @@ pub use race::{Access, Block, Kind, Lock, Memory, Race, charged_frame};
 pub use suppressions::{Suppressions, SuppressionsError};
 
 use crate::error::Error;
-use crate::replay::{StartAt, replay_for};
 use crate::report::Report;
+use crate::session::replay::{StartAt, observe};
 use crate::symbols::{Atomics, Frame};
 use crate::trace::Trace;
 
@@ -45,7 +46,7 @@ pub struct Findings {
     pub cut_short: Option<Error>,
 }
 
-/// Replays the trace at `path` without its output. Only one recording or replay may run at a time.
+/// Replays the trace at `path` without its output.
 pub fn find(path: &Path, options: &Options) -> Result<Findings, Error> {
     let (mut trace, mut listener) = (Trace::open(path)?, Listener::default());
     let (mut cut_short, mut atomics) = (None, HashMap::new());
@@ -54,7 +55,7 @@ pub fn find(path: &Path, options: &Options) -> Result<Findings, Error> {
     for round in 0..MAX_DETECTIONS {
         let known = listener.atomic_sites.len();
         listener.begin(Pass::Detect);
-        (trace, cut_short) = run(trace, if round == 0 { StartAt::Oldest } else { again }, &mut listener)?;
+        cut_short = observe(&mut trace, if round == 0 { StartAt::Oldest } else { again }, &mut listener)?;
         for sighting in listener.sightings.values().copied().collect::<Vec<_>>() {
             learn_atomics(&sighting, &mut trace, &mut listener, &mut atomics);
         }
@@ -66,18 +67,11 @@ pub fn find(path: &Path, options: &Options) -> Result<Findings, Error> {
     if !sightings.is_empty() {
         listener.begin(Pass::Describe);
         listener.wanted = sightings.iter().flat_map(describe::stops).collect();
-        (trace, _) = run(trace, again, &mut listener)?;
+        observe(&mut trace, again, &mut listener)?;
     }
     let all = sightings.iter().map(|sighting| describe::race(sighting, &mut trace, &mut listener));
     let (suppressed, races): (Vec<_>, Vec<_>) = all.partition(|race| options.suppressions.matches(race));
     Ok(Findings { races: distinct(races), suppressed: distinct(suppressed).len(), cut_short })
-}
-
-pub(crate) fn run(trace: Trace, start: StartAt, listener: &mut Listener) -> Result<(Trace, Option<Error>), Error> {
-    match replay_for(trace, start, Some(listener))? {
-        (trace, Err(error @ Error::Truncated { .. })) => Ok((trace, Some(error))),
-        (trace, result) => result.map(|_| (trace, None)),
-    }
 }
 
 /// Notes the sides of a race that the debug information shows to be atomic.
@@ -89,7 +83,7 @@ fn learn_atomics(
 ) {
     let moves =
         || sighting.sides.iter().filter(|side| side.may_be_atomic).filter_map(|side| Some((side, side.source?)));
-    let variable = listener.data_at(trace, sighting.sides[1].thread, sighting.address);
+    let variable = listener.data_at(trace, sighting.sides[1].thread, GuestAddress(sighting.address));
     let symbols = &mut listener.symbols;
     let mut is_atomic = moves().any(|(side, source)| {
         let frame = symbols.frames(trace, source)[0].clone();

@@ -12,6 +12,7 @@ use super::logs::Logs;
 use crate::error::Error;
 use crate::process::tracee;
 use crate::process::wakeups::Wakeups;
+use crate::session::Sink;
 use crate::trace::Outcome;
 
 /// ditto stands in for the program: whoever sends it one of these means the program.
@@ -39,14 +40,16 @@ pub struct Ending {
     root: u32,
     deadline: Option<Instant>,
     timeout: Option<Duration>,
-    /// The run follows a schedule, which may be what makes it slow. So at its deadline it gets as long again, freely.
-    relents: bool,
+    /// A schedule may be what makes a run slow. So at its first deadline a scheduled run gets as long again, freely.
+    has_relented: bool,
+    /// How long other processes may outlive the first. Without it, they are waited for.
+    leftover_grace: Option<Duration>,
     outcome: Option<Result<Outcome, Error>>,
     /// When the first process ended, until the user has been told that others go on.
     root_ended: Option<Instant>,
     root_is_gone: bool,
     /// The user has asked for the end, so processes that outlive the first are not waited for.
-    impatient: bool,
+    is_interrupted: bool,
     /// The signal by which ditto stops too, once the program has.
     suspending: Option<i32>,
     /// Why and since when ditto is ending the run. Its threads are halted and looked at before they are killed.
@@ -57,12 +60,9 @@ pub struct Ending {
 }
 
 impl Ending {
-    pub fn new(root: u32, timeout: Option<Duration>) -> Self {
-        Self { root, deadline: timeout.map(|timeout| Instant::now() + timeout), timeout, ..Self::default() }
-    }
-
-    pub fn relenting(self) -> Self {
-        Self { relents: true, ..self }
+    pub fn new(root: u32, timeout: Option<Duration>, leftover_grace: Option<Duration>) -> Self {
+        let deadline = timeout.map(|timeout| Instant::now() + timeout);
+        Self { root, deadline, timeout, leftover_grace, ..Self::default() }
     }
 
     pub fn set_root(&mut self, pid: u32) {
@@ -86,7 +86,7 @@ impl Ending {
         if !matches!(self.outcome, Some(Err(_))) {
             self.outcome = Some(Err(error));
         }
-        self.killing_since.get_or_insert_with(Instant::now);
+        self.kill();
     }
 
     pub fn halt(&mut self, outcome: Outcome) {
@@ -125,7 +125,10 @@ impl Ending {
     }
 
     /// Passes signals on, and kills what has to end. Returns when it next has something to do.
-    pub fn attend(&mut self, wakeups: &Wakeups, shared: &Shared, logs: &Logs) -> Option<Instant> {
+    pub fn attend(&mut self, wakeups: &Wakeups, shared: &Shared, logs: &Logs, sink: &Sink) -> Option<Instant> {
+        if self.leftover_grace.is_some_and(|grace| self.root_ended_before(grace)) && self.halting.is_none() {
+            self.kill();
+        }
         for (signal, sender) in wakeups.received() {
             // The terminal signals the whole group, and what the program sends its group it gets itself.
             let from_outside = sender != 0 && logs.threads().all(|(_, thread)| thread.pid != sender);
@@ -136,32 +139,32 @@ impl Ending {
                 libc::SIGTSTP | libc::SIGTTIN => self.suspending = Some(signal),
                 libc::SIGCONT => self.suspending = None,
                 libc::SIGHUP | libc::SIGINT | libc::SIGQUIT | libc::SIGTERM => {
-                    self.impatient |= from_outside || sender == 0;
+                    self.is_interrupted |= from_outside || sender == 0;
                     // A schedule must not keep the signal from the thread that is to take it.
-                    shared.hunt.relented.fetch_or(self.impatient, SeqCst);
+                    shared.hunt.relented.fetch_or(self.is_interrupted, SeqCst);
                 }
                 _ => {}
             }
         }
         let now = Instant::now();
         if self.deadline.take_if(|deadline| now >= *deadline).is_some() {
-            if std::mem::take(&mut self.relents) && shared.hunt.plan().strategy != Strategy::Parallel {
+            if !std::mem::replace(&mut self.has_relented, true) && shared.hunt.plan().strategy != Strategy::Parallel {
                 shared.hunt.relented.store(true, SeqCst);
                 self.deadline = self.timeout.map(|timeout| now + timeout);
             } else {
                 self.halt(Outcome::Timeout);
             }
         }
-        if self.impatient && self.root_is_gone {
+        if self.is_interrupted && self.root_is_gone {
             self.killing_since.get_or_insert(now);
         }
         if let Some(since) = self.killing_since {
             self.kill_all(shared, logs, now - since > OUTPUT_GRACE);
             return Some(now + Duration::from_millis(1));
         }
-        self.kill_stranded(logs, now);
+        self.kill_stranded(logs, now, sink);
         if self.root_ended.take_if(|ended| now - *ended > QUIET_WAIT).is_some() {
-            crate::say("the program has ended, but processes that it started go on; Ctrl-C or --timeout ends them");
+            sink.say("the program has ended, but processes that it started go on; Ctrl-C or --timeout ends them");
         }
         self.deadline
     }
@@ -178,16 +181,14 @@ impl Ending {
     }
 
     /// A child that shares the memory of a dead process shares its engine too, whose locks may never be released.
-    fn kill_stranded(&mut self, logs: &Logs, now: Instant) {
+    fn kill_stranded(&mut self, logs: &Logs, now: Instant, sink: &Sink) {
         let borrowers = logs.threads().map(|(_, thread)| thread).filter(|thread| thread.birth == Birth::Vfork);
         let stranded: Vec<_> =
             borrowers.filter(|child| logs.threads().all(|(_, thread)| thread.thread != child.parent)).collect();
         if stranded.is_empty() {
             self.stranded_since = None;
         } else if now - *self.stranded_since.get_or_insert(now) > QUIET_WAIT {
-            crate::say(
-                "a process that shares the memory of one that has ended cannot be recorded further; it is killed",
-            );
+            sink.say("a process that shares the memory of one that has ended cannot be recorded further; it is killed");
             stranded.iter().for_each(|child| tracee::signal(child.pid, libc::SIGKILL));
             self.stranded_since = None;
         }

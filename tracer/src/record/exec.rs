@@ -14,9 +14,14 @@ use nix::sys::resource::{Resource, getrlimit};
 
 use super::executable::{Executable, Sanitizer};
 use super::start_stack::{StartStack, Tables};
-use super::{Recording, vdso};
+use super::vdso;
+use crate::error::Error;
 use crate::process::maps::MapsLine;
+use crate::process::segment::Segment;
+use crate::process::shims::MemoryFile;
 use crate::process::tracee::Stopped;
+use crate::session::Sink;
+use crate::trace::TraceWriter;
 
 const WRITE: u8 = libc::PROT_WRITE as u8;
 /// Linux keeps at least this much free below the stack, for programs that raise their limit.
@@ -79,9 +84,27 @@ impl<'a> NewProgram<'a> {
     }
 }
 
-impl Recording<'_> {
+/// Prepares each program of a recording for the engine.
+pub struct Starter<'a> {
+    segment: &'a Segment,
+    sink: &'a Sink,
+    shim: MemoryFile,
+    /// The value of `LD_PRELOAD`.
+    preloads: String,
+    clock_offsets: Option<[Option<u64>; 5]>,
+    /// The next program stops at its entry point, and forks a run whenever it is told to.
+    pub next_is_server: bool,
+}
+
+impl<'a> Starter<'a> {
+    pub fn new(segment: &'a Segment, sink: &'a Sink, second_shim: Option<&str>) -> Result<Self, Error> {
+        let shim = MemoryFile::shim()?;
+        let preloads = second_shim.map_or_else(|| shim.path(), |second| format!("{}:{second}", shim.path()));
+        Ok(Self { segment, sink, shim, preloads, clock_offsets: None, next_is_server: false })
+    }
+
     /// Fills in `boot` but for its streams and loader, and returns the checkpoint.
-    pub(super) fn capture(&mut self, program: &NewProgram, boot: &mut Boot) -> io::Result<Vec<u8>> {
+    pub fn capture(&mut self, program: &NewProgram, boot: &mut Boot, writer: &mut TraceWriter) -> io::Result<Vec<u8>> {
         let (memory, pid) = (program.tracee.memory()?, program.tracee.id());
         let kernel_registers = program.tracee.registers()?;
         let maps = fs::read(format!("/proc/{pid}/maps"))?;
@@ -107,7 +130,7 @@ impl Recording<'_> {
                 let path = area.path();
                 let is_program = area.name == escaped(&program.path);
                 let file = if is_program { program.file.try_clone()? } else { File::open(program.in_root(path))? };
-                source = Some(FileOffset { file: self.writer.embed(file, path)?, offset: area.offset });
+                source = Some(FileOffset { file: writer.embed(file, path)?, offset: area.offset });
                 entries.push(&Entry::Map { span, protection, source });
                 // The kernel has zeroed the start of `.bss`, which shares the last page of the data.
                 let mut page = [0; PAGE as usize];
@@ -135,7 +158,7 @@ impl Recording<'_> {
     }
 
     fn prepare_stack(&mut self, program: &NewProgram, mut tables: Tables, boot: &mut Boot) -> io::Result<StartStack> {
-        let becomes_server = std::mem::take(&mut self.serving.is_wanted);
+        let becomes_server = std::mem::take(&mut self.next_is_server);
         boot.server_entry = tables.entry().filter(|_| becomes_server).unwrap_or(0);
         let base = tables.hide_vdso();
         let offsets = *self.clock_offsets.get_or_insert_with(vdso::clock_offsets);
@@ -147,16 +170,14 @@ impl Recording<'_> {
             self.segment.share_with(user);
         }
         // A program that could not open the shim does without: only the counts of its calls are lost.
-        let shim = self.shim_path();
-        if program.executable.is_dynamic && same_user && program.in_root(Path::new(&shim)).exists() {
-            let shim = self.options.second_shim.iter().fold(shim, |first, second| format!("{first}:{second}"));
+        if program.executable.is_dynamic && same_user && program.in_root(Path::new(&self.shim.path())).exists() {
             // The shim takes these out again, and needs the gap that leaves to be an even number of pointers.
-            let copies = if tables.append("LD_PRELOAD", &shim) { 2 } else { 1 };
-            (0..copies).for_each(|_| tables.add("DITTO_PRELOAD", &shim));
+            let copies = if tables.append("LD_PRELOAD", &self.preloads) { 2 } else { 1 };
+            (0..copies).for_each(|_| tables.add("DITTO_PRELOAD", &self.preloads));
         }
         boot.has_sanitizer = program.executable.sanitizer.is_some();
         if let Some(sanitizer) = program.executable.sanitizer {
-            self.notice("the leak check of AddressSanitizer needs ptrace, so it is off while recording".into());
+            self.sink.say_once("the leak check of AddressSanitizer needs ptrace, so it is off while recording".into());
             tables.append("LSAN_OPTIONS", "detect_leaks=0");
             if sanitizer == Sanitizer::Address {
                 tables.append("ASAN_OPTIONS", "verify_asan_link_order=0:detect_leaks=0");

@@ -4,42 +4,46 @@ mod checkpoint;
 mod ending;
 mod exec;
 mod executable;
-mod hunt;
 mod logs;
+mod series;
+mod server;
 mod start_stack;
 mod vdso;
 mod watch;
 
-use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::io;
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 use ditto_format::cpu::FEATURES;
 use ditto_format::log::Stream;
+use ditto_format::shared::hunt::Plan;
 use ditto_format::shared::{Baseline, Birth, Identity, Mode, Request, Settings, StreamTable};
 use ditto_format::{Cpu, Granularity, Order};
-use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::stat::{FileStat, fstat};
 
 use crate::error::{Attempt, Error};
 use crate::process::segment::{self, Segment};
-use crate::process::tracee::{self, Death, Event, Poll, Stopped};
+use crate::process::tracee::{self, Event, Poll, Stopped};
 use crate::process::wakeups::Wakeups;
-use crate::process::{launch, loader, machine_settings};
+use crate::process::{loader, machine_settings};
+use crate::report;
+use crate::session::{Launch, Sink};
 use crate::trace::{Checkpoint, Header, Outcome, TraceWriter};
 use checkpoint::Checkpoints;
 use ending::Ending;
-use exec::NewProgram;
-pub use hunt::{HuntOptions, Run, Strategy, Verdict, hunt};
+use exec::{NewProgram, Starter};
 use logs::Logs;
+pub use series::Series;
+use server::Server;
+use watch::Watcher;
 
 /// How often everything logged so far goes to the file, which bounds what a killed tracer loses.
-const FLUSH_INTERVAL: Duration = Duration::from_millis(100);
+pub const FLUSH_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default)]
 pub struct RecordOptions {
@@ -56,10 +60,8 @@ pub struct RecordOptions {
     pub keep_only_failure: bool,
     /// End the run as a deadlock as soon as every thread waits and nothing could wake one, cycle of locks or not.
     pub ends_when_stuck: bool,
-    /// Do not print the report on a deadlock or a time-out.
-    pub omits_report: bool,
-    /// Run one thread at a time, under the schedule that this seed gives.
-    pub chaos: Option<u64>,
+    /// Run one thread at a time, under the schedule that this seed gives. In a sketch, delay threads at random.
+    pub seed: Option<u64>,
     /// How long the program runs between two checkpoints.
     pub checkpoint_every: Option<Duration>,
     /// Keep only this many checkpoints, and the log since the oldest of them.
@@ -68,27 +70,32 @@ pub struct RecordOptions {
     pub second_shim: Option<String>,
 }
 
-/// Runs the program and everything it starts, and writes the trace. Only one recording or replay may run at a time.
-pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
-    if options.order == Order::Sync {
-        return crate::sketch::record(options);
+impl RecordOptions {
+    pub(crate) fn header(&self, cores: u32) -> Header {
+        let Self { order, granularity, cpu, .. } = *self;
+        let (command, directory) = (self.command.clone(), std::env::current_dir().unwrap_or_default());
+        Header { command, directory, order, granularity, cpu, cores, started: SystemTime::now() }
     }
-    let mode = if options.chaos.is_some() { Mode::Scheduled } else { Mode::Record };
-    let segment = Segment::new(Settings { mode, ..settings(options) })?;
-    if let Some(seed) = options.chaos {
+}
+
+/// Records one run, which is a scheduled one if there is a `plan`.
+pub fn record(options: &RecordOptions, plan: Option<Plan>, sink: &Sink) -> Result<Outcome, Error> {
+    let mode = if plan.is_some() { Mode::Scheduled } else { Mode::Record };
+    let segment = Segment::new(Settings { mode, ..settings(options, sink) })?;
+    if let Some(plan) = plan {
         #[allow(unsafe_code)]
         // SAFETY: nothing has been started yet.
         unsafe {
-            segment.hunt.begin(hunt::Planner::blind(seed));
+            segment.hunt.begin(plan);
         }
     }
     let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
-    let mut recording = Recording::new(&segment, options, TraceWriter::deferred(&options.output))?;
+    let mut recording = Recording::new(&segment, options, sink)?;
     recording.open_trace()?;
     let bounded = options.keep_last.map_or(Ok(()), |count| recording.writer.keep_last(count)).map_err(Error::from);
     recording.checkpoints = Checkpoints::new(options, &segment);
-    match bounded.and_then(|()| launch::launch(&options.command, &wakeups, None)) {
-        Ok(root) => recording.ending = Ending::new(root, options.timeout).relenting(),
+    match bounded.and_then(|()| Launch { command: &options.command, ..Launch::default() }.start(sink, &wakeups)) {
+        Ok(root) => recording.ending = Ending::new(root, options.timeout, None),
         Err(error) => {
             recording.writer.discard();
             return Err(error);
@@ -96,20 +103,20 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
     }
     recording.supervise(&mut wakeups);
 
-    let Recording { mut writer, mut ending, has_run, findings, .. } = recording;
-    let was_halted = findings.store(&mut writer);
+    let Recording { mut writer, mut ending, has_run, watcher, .. } = recording;
+    let was_halted = watcher.store(&mut writer);
     match ending.outcome() {
         Ok(outcome) if options.keep_only_failure && !outcome.is_failure() => {
-            if was_halted && !options.omits_report {
-                crate::say("processes that outlived the program were ended");
+            if was_halted {
+                sink.say("processes that outlived the program were ended");
             }
             writer.discard();
             Ok(outcome)
         }
         Ok(outcome) => {
             writer.finish(outcome)?;
-            if (was_halted || matches!(outcome, Outcome::Timeout | Outcome::Deadlock)) && !options.omits_report {
-                crate::report::announce_recorded(&options.output, outcome);
+            if was_halted || matches!(outcome, Outcome::Timeout | Outcome::Deadlock) {
+                sink.announce(|| report::announcement_of_recorded(&options.output, outcome));
             }
             Ok(outcome)
         }
@@ -122,18 +129,19 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
     }
 }
 
-fn settings(options: &RecordOptions) -> Settings {
+fn settings(options: &RecordOptions, sink: &Sink) -> Settings {
     let RecordOptions { order, granularity, cpu, ends_when_stuck, .. } = *options;
     let machine = machine_settings();
     let cores = options.cores.unwrap_or(machine.cores).clamp(1, ditto_format::shared::MAX_SLOTS as u32);
-    let stream_files = [file_identity(io::stdout()), file_identity(io::stderr())];
+    let stream_files =
+        [io::stdout().as_fd(), io::stderr().as_fd()].map(|own| file_identity(sink.output().unwrap_or(own)));
     let baseline = match std::env::var("DITTO_BASELINE").as_deref() {
         Ok("global-order") => Baseline::GlobalOrder,
         Ok("no-reduction") => Baseline::NoReduction,
         Ok("no-pruning") => Baseline::NoPruning,
         Ok("") | Err(_) => Baseline::None,
         Ok(other) => {
-            crate::say(format_args!("DITTO_BASELINE={other} is ignored; use global-order, no-reduction or no-pruning"));
+            sink.say(format_args!("DITTO_BASELINE={other} is ignored; use global-order, no-reduction or no-pruning"));
             Baseline::None
         }
     };
@@ -142,51 +150,45 @@ fn settings(options: &RecordOptions) -> Settings {
 
 struct Recording<'a> {
     options: &'a RecordOptions,
-    serving: hunt::Serving,
+    sink: &'a Sink,
     segment: &'a Segment,
     writer: TraceWriter,
+    starter: Starter<'a>,
     logs: Logs,
     ending: Ending,
-    shim: File,
-    notices: HashSet<String>,
-    clock_offsets: Option<[Option<u64>; 5]>,
+    watcher: Watcher,
+    checkpoints: Option<Checkpoints>,
+    server: Option<Server>,
     /// The rows of `FEATURES` that the trace lists.
     features: u64,
     has_run: bool,
-    findings: watch::Findings,
-    checkpoints: Option<Checkpoints>,
 }
 
 impl<'a> Recording<'a> {
-    fn new(segment: &'a Segment, options: &'a RecordOptions, writer: TraceWriter) -> Result<Self, Error> {
-        let mut shim = File::from(memfd_create("ditto-shim", MFdFlags::MFD_CLOEXEC).to("make a file in memory")?);
-        shim.write_all(loader::SHIM).to("store the shim in memory")?;
+    fn new(segment: &'a Segment, options: &'a RecordOptions, sink: &'a Sink) -> Result<Self, Error> {
         Ok(Self {
             options,
-            serving: hunt::Serving::default(),
+            sink,
             segment,
-            writer,
+            writer: TraceWriter::deferred(&options.output),
+            starter: Starter::new(segment, sink, options.second_shim.as_deref())?,
             logs: Logs::default(),
             ending: Ending::default(),
-            shim,
-            notices: HashSet::new(),
-            clock_offsets: None,
+            watcher: Watcher::default(),
+            checkpoints: None,
+            server: None,
             features: 0,
             has_run: false,
-            findings: Default::default(),
-            checkpoints: None,
         })
     }
 
     /// Starts the trace's file, unless that has been done.
     fn open_trace(&mut self) -> Result<(), Error> {
-        let Settings { order, granularity, cpu, cores, .. } = self.segment.settings;
-        let (command, directory) = (self.options.command.clone(), std::env::current_dir().unwrap_or_default());
-        let header = Header { command, directory, order, granularity, cpu, cores, started: SystemTime::now() };
+        let header = self.options.header(self.segment.settings.cores);
         if self.writer.is_deferred() { Ok(self.writer.open(&header)?) } else { Ok(()) }
     }
 
-    /// Returns when every process has ended.
+    /// Returns when every process has ended, but for a server.
     fn supervise(&mut self, wakeups: &mut Wakeups) {
         let mut next_flush = Instant::now() + FLUSH_INTERVAL;
         loop {
@@ -196,7 +198,10 @@ impl<'a> Recording<'a> {
                         self.adopt_child();
                         self.handle(event).unwrap_or_else(|error| self.ending.fail(error));
                     }
-                    Poll::Nothing => break self.only_server_is_left(),
+                    Poll::Nothing if self.server.is_some() => {
+                        break server::run_is_over(self.segment, &self.ending, &self.logs);
+                    }
+                    Poll::Nothing => break server::is_ready(self.segment),
                     Poll::NoTracees => break true,
                 }
             };
@@ -216,11 +221,22 @@ impl<'a> Recording<'a> {
                 self.writer.flush();
                 next_flush = Instant::now() + FLUSH_INTERVAL;
             }
-            self.end_leftovers();
-            let soon = self.ending.attend(wakeups, self.segment, &self.logs);
-            let soon = self.watch(flush).or(soon);
+            let soon = self.ending.attend(wakeups, self.segment, &self.logs, self.sink);
+            let soon = self.watcher.attend(self.segment, &mut self.ending, &self.writer, flush).or(soon);
             let soon = soon.into_iter().chain(self.attend_to_checkpoints()).min();
             wakeups.wait(soon.unwrap_or(next_flush).min(next_flush).saturating_duration_since(Instant::now()));
+        }
+    }
+
+    fn attend_to_checkpoints(&mut self) -> Option<Instant> {
+        let next = self.checkpoints.as_mut()?.attend(self.segment, &mut self.logs, &mut self.writer);
+        next.inspect_err(|error| self.sink.say_once(format!("a checkpoint is put off: {error}"))).ok()?
+    }
+
+    /// Learns the id of the process that a server has forked, before any event of that is handled.
+    fn adopt_child(&mut self) {
+        if let Some(child) = self.server.as_ref().and_then(|_| server::take_child(self.segment)) {
+            self.ending.set_root(child);
         }
     }
 
@@ -229,19 +245,16 @@ impl<'a> Recording<'a> {
             Event::Signal { tracee, signal } => return loader::deliver(tracee, signal),
             Event::Exec { tracee, former_tid } => return self.enter(tracee, former_tid),
             Event::Suspended { pid } => self.ending.note_suspended(pid),
-            Event::Ended { tid, death } => {
-                self.note_server_death(tid);
+            Event::Ended { tid, outcome } => {
+                if self.server.take_if(|server| server.pid == tid).is_some() {
+                    server::forget(self.segment);
+                    self.ending.fail(Error::Engine("the process that starts each run has been killed".into()));
+                }
                 self.close_process(tid, None);
-                if let Death::Exited(status @ 1..) = death {
+                if let Outcome::Exited(status @ 1..) = outcome {
                     self.writer.failed_process(tid, status);
                 }
-                self.ending.note_death(
-                    tid,
-                    match death {
-                        Death::Exited(status) => Outcome::Exited(status),
-                        Death::Signalled(signal) => Outcome::Signalled(signal),
-                    },
-                );
+                self.ending.note_death(tid, outcome);
             }
         }
         Ok(())
@@ -265,7 +278,7 @@ impl<'a> Recording<'a> {
             Err(_) if tracee.registers().is_err() => {}
             // The rest of a test suite is still worth recording.
             Err(error @ Error::Unrecordable { .. }) if self.has_run => {
-                self.notice(format!("{error}; it is killed"));
+                self.sink.say_once(format!("{error}; it is killed"));
                 tracee.kill();
             }
             Err(error) => {
@@ -287,7 +300,7 @@ impl<'a> Recording<'a> {
         if program.executable.is_set_id && !self.has_run {
             return refuse("it is a setuid or setgid program, which loses its privileges under ptrace");
         } else if program.executable.is_set_id && !nix::unistd::geteuid().is_root() {
-            self.notice(format!(
+            self.sink.say_once(format!(
                 "{} is setuid or setgid, but runs without privileges while recorded",
                 program.path.display()
             ));
@@ -303,7 +316,7 @@ impl<'a> Recording<'a> {
         let (boot, inherited) =
             unsafe { (segment.record(index).boot(), former.map(|(old, _)| segment.record(old).boot().streams)) };
         boot.streams = inherited.unwrap_or_else(standard_streams);
-        let bytes = self.capture(&program, boot).to("take the program's first checkpoint")?;
+        let bytes = self.starter.capture(&program, boot, &mut self.writer).to("take the program's first checkpoint")?;
         boot.overwritten = loader::plant(tracee, segment, index).to("load the engine into the program")?;
 
         let (thread, parent) =
@@ -314,17 +327,6 @@ impl<'a> Recording<'a> {
         self.writer.checkpoint(Checkpoint { thread, program: program.path, bytes });
         self.has_run = true;
         Ok(())
-    }
-
-    fn shim_path(&self) -> String {
-        format!("/proc/{}/fd/{}", std::process::id(), self.shim.as_raw_fd())
-    }
-
-    fn notice(&mut self, message: String) {
-        if !self.notices.contains(&message) {
-            crate::say(&message);
-            self.notices.insert(message);
-        }
     }
 
     fn note_features(&mut self) {
@@ -346,11 +348,11 @@ impl<'a> Recording<'a> {
                 Request::Attach => tracee::seize(identity.tid).ok().map(|()| 0),
                 Request::FinishRound => Some(0),
                 Request::Notice(text) => {
-                    self.notice(String::from_utf8_lossy(text.bytes()).into_owned());
+                    self.sink.say_once(String::from_utf8_lossy(text.bytes()).into_owned());
                     Some(0)
                 }
                 Request::Failing { signal } => {
-                    self.note_failure(record, signal);
+                    self.watcher.note_failure(record, signal, &self.ending, &self.writer);
                     Some(0)
                 }
                 Request::Unpack(_) | Request::Races(_) | Request::Admit | Request::Diverged { .. } => None,

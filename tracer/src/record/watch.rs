@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use ditto_format::shared::ThreadRecord;
+use ditto_format::shared::{Shared, ThreadRecord};
 
-use super::Recording;
+use super::ending::Ending;
 use crate::report::live::{self, Stuck, Tables, Thread, Watch};
 use crate::trace::{Cause, Outcome, Standing, TraceWriter};
 
@@ -23,7 +23,7 @@ const HALT_GRACE: Duration = Duration::from_secs(2);
 const SOON: Duration = Duration::from_micros(250);
 
 #[derive(Default)]
-pub struct Findings {
+pub struct Watcher {
     watch: Watch,
     tables: Tables,
     crashes: VecDeque<Standing>,
@@ -33,7 +33,7 @@ pub struct Findings {
     halted: Option<Vec<Standing>>,
 }
 
-impl Findings {
+impl Watcher {
     pub fn has_crash_at(&self, offset: u64) -> bool {
         self.crashes
             .iter()
@@ -49,48 +49,51 @@ impl Findings {
         all.for_each(|standing| writer.standing(standing));
         was_halted
     }
-}
 
-impl Recording<'_> {
     /// The thread is about to end its process, by `signal` or with a status other than 0.
-    pub(super) fn note_failure(&mut self, record: &ThreadRecord, signal: Option<u8>) {
-        let (Some(thread), findings) = (Thread::of(record), &mut self.findings) else { return };
+    pub fn note_failure(&mut self, record: &ThreadRecord, signal: Option<u8>, ending: &Ending, writer: &TraceWriter) {
+        let Some(thread) = Thread::of(record) else { return };
         let cause = signal.map_or(Cause::Exit, Cause::Signal);
-        let mut capture = || live::capture(&[thread], cause, &self.writer, &mut findings.tables);
-        if self.ending.is_root(thread.identity.pid) {
-            findings.first_process = capture();
+        let mut capture = || live::capture(&[thread], cause, writer, &mut self.tables);
+        if ending.is_root(thread.identity.pid) {
+            self.first_process = capture();
         } else if signal.is_some_and(|signal| CRASHES.contains(&signal.into())) {
-            findings.crashes.extend(capture());
-            findings.crashes.drain(..findings.crashes.len().saturating_sub(CRASHES_KEPT));
+            self.crashes.extend(capture());
+            self.crashes.drain(..self.crashes.len().saturating_sub(CRASHES_KEPT));
         }
     }
 
     /// Looks for a deadlock, or takes a halt one step on. Returns when it next has something to do.
-    pub(super) fn watch(&mut self, is_regular_look: bool) -> Option<Instant> {
-        if self.ending.is_killing() {
+    pub fn attend(
+        &mut self,
+        shared: &Shared,
+        ending: &mut Ending,
+        writer: &TraceWriter,
+        is_regular_look: bool,
+    ) -> Option<Instant> {
+        if ending.is_killing() {
             return None;
         }
-        if self.ending.halting().is_none() {
-            let findings = &mut self.findings;
-            let stuck = match self.segment.settings.ends_when_stuck {
-                true => findings.watch.is_stuck(self.segment),
+        if ending.halting().is_none() {
+            let stuck = match shared.settings.ends_when_stuck {
+                true => self.watch.is_stuck(shared),
                 false => Stuck::No,
             };
             if is_regular_look && stuck != Stuck::Yes {
-                findings.deadlocked = findings.watch.find_cycles(self.segment);
+                self.deadlocked = self.watch.find_cycles(shared);
             }
-            if stuck == Stuck::Yes || !findings.deadlocked.is_empty() {
-                self.ending.halt(Outcome::Deadlock);
+            if stuck == Stuck::Yes || !self.deadlocked.is_empty() {
+                ending.halt(Outcome::Deadlock);
             } else if stuck == Stuck::No {
                 return None;
             }
         }
-        if let Some((outcome, since)) = self.ending.halting() {
+        if let Some((outcome, since)) = ending.halting() {
             let cause = if outcome == Outcome::Deadlock { Cause::Deadlock } else { Cause::Timeout };
-            self.segment.ending.store(true, SeqCst);
-            self.findings.halted = self.capture_halted(cause, since.elapsed() > HALT_GRACE);
-            if self.findings.halted.is_some() {
-                self.ending.kill();
+            shared.ending.store(true, SeqCst);
+            self.halted = self.capture_halted(shared, writer, cause, since.elapsed() > HALT_GRACE);
+            if self.halted.is_some() {
+                ending.kill();
                 return Some(Instant::now());
             }
         }
@@ -98,15 +101,20 @@ impl Recording<'_> {
     }
 
     /// Where the threads stand. `None` while some still move, unless `regardless`.
-    fn capture_halted(&mut self, cause: Cause, regardless: bool) -> Option<Vec<Standing>> {
-        let Findings { deadlocked, tables, .. } = &mut self.findings;
-        let mut processes = live::processes(self.segment);
+    fn capture_halted(
+        &mut self,
+        shared: &Shared,
+        writer: &TraceWriter,
+        cause: Cause,
+        regardless: bool,
+    ) -> Option<Vec<Standing>> {
+        let Self { deadlocked, tables, .. } = self;
+        let mut processes = live::processes(shared);
         processes.retain(|threads| deadlocked.is_empty() || deadlocked.contains(&threads[0].identity.pid));
         if !regardless && processes.iter().flatten().any(Thread::is_running) {
             return None;
         }
-        let all: Vec<_> =
-            processes.iter().flat_map(|threads| live::capture(threads, cause, &self.writer, tables)).collect();
+        let all: Vec<_> = processes.iter().flat_map(|threads| live::capture(threads, cause, writer, tables)).collect();
         (regardless || all.iter().all(|standing| !standing.stack.is_empty())).then_some(all)
     }
 }

@@ -66,26 +66,22 @@ pub fn render(trace: &mut Trace, style: Style) -> Option<String> {
     Report::of(trace).map(|report| report.text(style))
 }
 
-/// Tells the user why ditto ended the run, if it did.
-pub(crate) fn announce(trace: &mut Trace) {
+/// Why ditto ended the run, if it did, for standard error.
+pub(crate) fn announcement(trace: &mut Trace) -> Option<String> {
     let by_ditto = |standing: &Standing| matches!(standing.cause, Cause::Timeout | Cause::Deadlock);
-    if (matches!(trace.outcome(), Some(Outcome::Timeout | Outcome::Deadlock)) || trace.standings().iter().any(by_ditto))
-        && let Some(text) = render(trace, Style::of(&std::io::stderr()))
-    {
-        crate::say(text.trim_end());
-    }
+    let was_ended =
+        matches!(trace.outcome(), Some(Outcome::Timeout | Outcome::Deadlock)) || trace.standings().iter().any(by_ditto);
+    was_ended.then(|| Some(render(trace, Style::of(&std::io::stderr()))?.trim_end().into()))?
 }
 
-/// As [`announce`], for a run that ditto has just ended. Its trace may have gone to a pipe.
-pub(crate) fn announce_recorded(path: &Path, outcome: Outcome) {
-    match path.is_file().then(|| Trace::open(path)) {
-        Some(Ok(mut trace)) => announce(&mut trace),
-        _ => {
-            let why = summary(Some(outcome), &[]).filter(|_| matches!(outcome, Outcome::Timeout | Outcome::Deadlock));
-            let why = why.as_deref().unwrap_or("processes that outlived the program were ended");
-            crate::say(format!("{why}; `ditto info` on the trace says where each thread stood"));
-        }
+/// The same for a run that ditto has just ended. Its trace may have gone to a pipe.
+pub(crate) fn announcement_of_recorded(path: &Path, outcome: Outcome) -> Option<String> {
+    if let Some(Ok(mut trace)) = path.is_file().then(|| Trace::open(path)) {
+        return announcement(&mut trace);
     }
+    let why = summary(Some(outcome), &[]).filter(|_| matches!(outcome, Outcome::Timeout | Outcome::Deadlock));
+    let why = why.as_deref().unwrap_or("processes that outlived the program were ended");
+    Some(format!("{why}; `ditto info` on the trace says where each thread stood"))
 }
 
 impl Report {

@@ -19,7 +19,6 @@ mod schedule;
 mod solver;
 #[cfg(test)]
 mod tests;
-mod verify;
 mod window;
 
 use std::io;
@@ -27,7 +26,9 @@ use std::path::Path;
 
 use ditto_format::{Order, ThreadId};
 
-use crate::Error;
+use crate::error::{CANNOT_GO_ON, Error};
+use crate::session::Sink;
+use crate::session::replay::{StartAt, replay};
 use crate::trace::{Header, ReadError, Trace, TraceCopy, WriteError};
 use events::Events;
 use solver::Solver;
@@ -75,7 +76,7 @@ pub enum ResolveError {
 impl ResolveError {
     /// 1 if the log was sound and could not be resolved, and otherwise 125.
     pub fn exit_status(&self) -> u8 {
-        if matches!(self, Self::TooLong | Self::Unfaithful(_)) { 1 } else { 125 }
+        if matches!(self, Self::TooLong | Self::Unfaithful(_)) { 1 } else { CANNOT_GO_ON }
     }
 }
 
@@ -83,13 +84,23 @@ impl ResolveError {
 pub fn resolve(log: &mut Trace, output: &Path) -> Result<Resolution, ResolveError> {
     let mut copy = TraceCopy::create(output)?;
     let written = write_resolved(log, &mut copy);
-    let verified = written.and_then(|resolution| verify::replays(output).map(|()| resolution));
+    let verified = written.and_then(|resolution| verify(output).map(|()| resolution));
     if verified.is_ok() {
         copy.keep();
     } else {
         copy.discard();
     }
     verified
+}
+
+/// Replay compares the registers at each system call, and all output.
+fn verify(trace: &Path) -> Result<(), ResolveError> {
+    match replay(trace, StartAt::Oldest, &Sink::silent()?) {
+        // A log that ends early makes a trace that ends early.
+        Ok(_) | Err(Error::Truncated { .. }) => Ok(()),
+        Err(error @ (Error::Diverged { .. } | Error::Inconsistent { .. })) => Err(ResolveError::Unfaithful(error)),
+        Err(error) => Err(error.into()),
+    }
 }
 
 fn write_resolved(log: &mut Trace, copy: &mut TraceCopy) -> Result<Resolution, ResolveError> {

@@ -11,9 +11,9 @@ use ditto_format::ThreadId;
 use ditto_format::sketch::Action;
 use ditto_format::sketch::log::Entry;
 
+use super::Environment;
 use super::modules::{self, Fingerprint};
-use super::{Environment, SketchError};
-use crate::error::Error;
+use crate::error::{Error, SketchError};
 use crate::trace::{Origin, Outcome, Trace};
 
 /// An upgrade changes these without changing what the program does.

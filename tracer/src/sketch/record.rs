@@ -1,7 +1,7 @@
 //! Supervises the recording of a sketch.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use ditto_format::ThreadId;
 use ditto_format::sketch::Role;
@@ -12,37 +12,33 @@ use super::deadlock::Watch;
 use super::logs::Logs;
 use super::tree::{self, Guardian, Tree};
 use super::{MemoryFile, program};
-use crate::RecordOptions;
 use crate::error::{Attempt, Error};
 use crate::process::machine_settings;
 use crate::process::wakeups::Wakeups;
-use crate::trace::{Cause, Header, Outcome, TraceWriter};
+use crate::record::{FLUSH_INTERVAL, RecordOptions};
+use crate::report;
+use crate::session::Sink;
+use crate::trace::{Cause, Outcome, TraceWriter};
 
-/// How often everything logged so far goes to the file, which bounds what a killed ditto loses.
-const FLUSH_INTERVAL: Duration = Duration::from_millis(100);
-
-pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
+pub fn record(options: &RecordOptions, sink: &Sink) -> Result<Outcome, Error> {
     let name = options.command.first().cloned().unwrap_or_default();
     program::check(&name)?;
-    let (library, file) = (MemoryFile::library()?, MemoryFile::new("ditto-logs", &[])?);
+    let (library, file) = (MemoryFile::sketch_shim()?, MemoryFile::new("ditto-logs", &[])?);
     let memory = size_for_sharing(&file).to("create the memory shared with the program")?;
     #[allow(unsafe_code)]
     // SAFETY: the mapping has the size of a `Shared`, which is made of atomics and is valid as zeros.
     let shared = unsafe { &*memory.as_ptr().cast::<Shared>() };
     shared.last_thread.store(ThreadId::FIRST.0, Relaxed);
-    shared.has_delays.store(options.chaos.is_some(), Relaxed);
-    shared.seed.store(options.chaos.unwrap_or_default(), Relaxed);
+    shared.has_delays.store(options.seed.is_some(), Relaxed);
+    shared.seed.store(options.seed.unwrap_or_default(), Relaxed);
     let _guardian = Guardian::new(shared)?;
 
-    let RecordOptions { order, granularity, cpu, .. } = *options;
-    let (command, directory) = (options.command.clone(), std::env::current_dir().unwrap_or_default());
-    let cores = machine_settings().cores;
-    let header = Header { command, directory, order, granularity, cpu, cores, started: SystemTime::now() };
+    let header = options.header(machine_settings().cores);
     let environment = std::env::vars_os().collect();
     let mut logs = Logs::new(shared, TraceWriter::create(&options.output, &header)?, &environment);
     let extended = super::with_library(&environment, Role::Record, ThreadId::FIRST.0.into(), &file, &library);
     let wakeups = Wakeups::over(&shared.doorbell, &shared.tracer_asleep, &tree::SIGNALS);
-    let mut tree = match Tree::start(&options.command, &extended, wakeups) {
+    let mut tree = match Tree::start(&options.command, &extended, sink, wakeups) {
         Ok(tree) => tree,
         Err(error) => {
             logs.writer.discard();
@@ -61,15 +57,15 @@ pub fn record(options: &RecordOptions) -> Result<Outcome, Error> {
         return Err(Error::Unrecordable { program: name.into(), reason });
     }
     if shared.has_strangers.load(Relaxed) {
-        crate::say("the sketch lacks the synchronisation of a thread that pthread_create did not start");
+        sink.say("the sketch lacks the synchronisation of a thread that pthread_create did not start");
     }
     if options.keep_only_failure && !outcome.is_failure() {
         logs.writer.discard();
         return Ok(outcome);
     }
     logs.writer.finish(outcome)?;
-    if halt.is_some() && !options.omits_report {
-        crate::report::announce_recorded(&options.output, outcome);
+    if halt.is_some() {
+        sink.announce(|| report::announcement_of_recorded(&options.output, outcome));
     }
     Ok(outcome)
 }

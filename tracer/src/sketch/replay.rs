@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 use ditto_format::sketch::Role;
 use ditto_format::sketch::script::{FOREVER, Rules};
 
-use super::SketchError;
 use super::contents::{End, Sketch};
 use super::scripts::{Scripts, milliseconds};
 use super::tree::{self, Tree};
-use crate::error::Error;
+use crate::error::{Error, SketchError};
 use crate::process::machine_settings;
 use crate::process::wakeups::Wakeups;
-use crate::report::signal_name;
+use crate::report::{self, signal_name};
+use crate::session::Sink;
 use crate::trace::{Outcome, Trace};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
@@ -27,7 +27,7 @@ const AFTERMATH: Duration = Duration::from_millis(500);
 /// A turn that another processor is about to hand over comes within some tens of microseconds.
 const SPINS: u64 = 1000;
 
-pub fn replay(trace: &mut Trace) -> Result<Outcome, Error> {
+pub fn replay(trace: &mut Trace, sink: &Sink) -> Result<Outcome, Error> {
     let sketch = Sketch::open(trace)?;
     let least = if trace.outcome().is_some() { LEAST_STALL_TIMEOUT } else { TRUNCATED_STALL_TIMEOUT };
     let stall_timeout = milliseconds(sketch.duration.saturating_mul(STALL_FACTOR).saturating_add(least));
@@ -38,11 +38,11 @@ pub fn replay(trace: &mut Trace) -> Result<Outcome, Error> {
     };
     let spins = if machine_settings().one_cpu { 0 } else { SPINS };
     let scripts = Scripts::new(&sketch, Rules { stall_timeout, grace, spins })?;
-    crate::say("this is a sketch, so the program runs live: it reads its input again, and its effects are real");
+    sink.say("this is a sketch, so the program runs live: it reads its input again, and its effects are real");
 
     let (doorbell, is_asleep) = (AtomicU32::new(0), AtomicBool::new(false));
     let wakeups = Wakeups::over(&doorbell, &is_asleep, &tree::SIGNALS);
-    let mut tree = Tree::start(&trace.header().command, &scripts.environment(Role::Replay), wakeups)?;
+    let mut tree = Tree::start(&trace.header().command, &scripts.environment(Role::Replay), sink, wakeups)?;
     let watched = supervise(&mut tree, &sketch, &scripts);
     let ended = tree.outcome;
     tree.kill();
@@ -67,7 +67,7 @@ pub fn replay(trace: &mut Trace) -> Result<Outcome, Error> {
     if let Some(how) = how {
         return Err(SketchError::Diverged { path: sketch.path.clone(), how }.into());
     }
-    crate::report::announce(trace);
+    sink.announce(|| report::announcement(trace));
     let detail = trace.damage().unwrap_or("it has no end").into();
     trace.outcome().ok_or_else(|| Error::Truncated { path: sketch.path.clone(), detail })
 }

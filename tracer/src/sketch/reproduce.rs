@@ -15,9 +15,10 @@ use super::Environment;
 use super::contents::{End, Sketch};
 use super::scripts::{Progress, Scripts, milliseconds};
 use crate::error::{Attempt, Error};
+use crate::hunt::{self, Next, Run, RunOptions};
 use crate::process::wakeups;
+use crate::record::RecordOptions;
 use crate::trace::{Cause, Outcome, Trace};
-use crate::{HuntOptions, RecordOptions, Run, Verdict};
 
 /// An attempt is cut off when it has taken this many times as long as the recorded run, plus this.
 const TIMEOUT: (u32, Duration) = (100, Duration::from_secs(5));
@@ -65,7 +66,7 @@ pub fn reproduce(trace: &mut Trace, search: &Search) -> Result<Attempted, Error>
     let (command, second_shim) = (trace.header().command.clone(), Some(scripts.library.path()));
     let record = RecordOptions { command, output, timeout: Some(timeout), second_shim, ..RecordOptions::default() };
     let input = Some(PathBuf::from("/dev/stdin")).filter(|input| input.is_file());
-    let options = HuntOptions { record, input, crash_site: crash_site(trace), ..HuntOptions::default() };
+    let options = RunOptions { record, input, crash_site: crash_site(trace), ..RunOptions::default() };
 
     let (mut attempted, mut failure) = (Attempted::default(), Ok(()));
     let mut judge = |run: &Run| {
@@ -80,15 +81,15 @@ pub fn reproduce(trace: &mut Trace, search: &Search) -> Result<Attempted, Error>
             || search.runs.is_some_and(|runs| attempted.attempts >= runs)
             || search.time.is_some_and(|time| started.elapsed() >= time);
         Ok(match attempted.succeeded {
-            true => Verdict::Keep,
-            false if is_last => Verdict::Stop,
-            false => Verdict::Next(run.seed.wrapping_add(1)),
+            true => Next::Keep,
+            false if is_last => Next::Stop,
+            false => Next::Run(run.seed.wrapping_add(1)),
         })
     };
-    crate::hunt(&options, search.seed.rotate_left(32), |run| {
+    hunt::make_runs(&options, search.seed.rotate_left(32), |run| {
         judge(run).unwrap_or_else(|error| {
             failure = Err(error);
-            Verdict::Stop
+            Next::Stop
         })
     })?;
     failure.map(|()| attempted)

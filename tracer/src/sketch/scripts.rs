@@ -56,7 +56,7 @@ impl<'a> Scripts<'a> {
             bytes.extend(script);
         }
         let (file, first) = (MemoryFile::new("ditto-scripts", &bytes)?, offsets[&ThreadId::FIRST.0]);
-        Ok(Self { sketch, file, library: MemoryFile::library()?, first, size: bytes.len() as u64 })
+        Ok(Self { sketch, file, library: MemoryFile::sketch_shim()?, first, size: bytes.len() as u64 })
     }
 
     /// The environment to start the program with.

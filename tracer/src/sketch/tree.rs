@@ -6,10 +6,9 @@
 
 #![allow(unsafe_code)]
 
-use std::ffi::{CString, OsString};
-use std::io::{self, PipeWriter, Read};
+use std::ffi::OsString;
+use std::io::{self, PipeWriter};
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs, iter, ptr};
@@ -17,10 +16,10 @@ use std::{fs, iter, ptr};
 use ditto_format::shared::state;
 use ditto_format::sketch::shared::Shared;
 
-use super::Environment;
 use crate::error::{Attempt, Error};
 use crate::process::tracee;
 use crate::process::wakeups::Wakeups;
+use crate::session::{Environment, Launch, Sink};
 use crate::trace::Outcome;
 
 /// Whoever sends ditto one of these means the program. The first four also ask for the end.
@@ -33,6 +32,7 @@ const QUIET_WAIT: Duration = Duration::from_secs(2);
 
 pub struct Tree<'a> {
     pub wakeups: Wakeups<'a>,
+    sink: &'a Sink,
     pub root: u32,
     /// How the first process ended.
     pub outcome: Option<Outcome>,
@@ -43,40 +43,16 @@ pub struct Tree<'a> {
 
 impl<'a> Tree<'a> {
     /// Returns once the program's `exec` has succeeded.
-    pub fn start(command: &[OsString], environment: &Environment, wakeups: Wakeups<'a>) -> Result<Self, Error> {
-        let cannot_run =
-            |source| Error::CannotRun { program: command.first().cloned().unwrap_or_default().into(), source };
-        let words = command.iter().map(|word| CString::new(word.as_bytes()));
-        let variables =
-            environment.iter().map(|(name, value)| CString::new([name.as_bytes(), value.as_bytes()].join(&b'=')));
-        let words: Vec<_> = words.collect::<Result<_, _>>().map_err(|nul| cannot_run(nul.into()))?;
-        let variables: Vec<_> = variables.collect::<Result<_, _>>().map_err(|nul| cannot_run(nul.into()))?;
-        let name = words.first().ok_or_else(|| cannot_run(io::ErrorKind::NotFound.into()))?;
-        let pointers = |strings: &[CString]| strings.iter().map(|text| text.as_ptr()).chain([ptr::null()]).collect();
-        let (arguments, variables): (Vec<_>, Vec<_>) = (pointers(&words), pointers(&variables));
-        let (mut error_reader, error_writer) = io::pipe().to("make a pipe")?;
-
-        // SAFETY: see the module's contract. Everything that the child needs has been allocated above.
-        let root = unsafe {
-            libc::prctl(libc::PR_SET_CHILD_SUBREAPER, 1);
-            let pid = libc::fork();
-            if pid == 0 {
-                wakeups.restore();
-                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
-                // Unlike `execvpe`, this searches the new environment's `PATH`.
-                libc::environ = variables.as_ptr().cast_mut().cast();
-                libc::execvp(name.as_ptr(), arguments.as_ptr());
-                libc::write(error_writer.as_raw_fd(), libc::__errno_location().cast(), size_of::<i32>());
-                libc::_exit(127);
-            }
-            u32::try_from(pid).map_err(|_| io::Error::last_os_error()).to("start a process")?
-        };
-        drop(error_writer);
-        let mut errno = [0; size_of::<i32>()];
-        match error_reader.read_exact(&mut errno) {
-            Ok(()) => Err(cannot_run(io::Error::from_raw_os_error(i32::from_ne_bytes(errno)))),
-            Err(_) => Ok(Self { wakeups, root, outcome: None, was_interrupted: false, root_ended: None }),
-        }
+    pub fn start(
+        command: &[OsString],
+        environment: &Environment,
+        sink: &'a Sink,
+        wakeups: Wakeups<'a>,
+    ) -> Result<Self, Error> {
+        let _ = nix::sys::prctl::set_child_subreaper(true);
+        let launch = Launch { command, environment: Some(environment), is_untraced: true, ..Launch::default() };
+        let root = launch.start(sink, &wakeups)?;
+        Ok(Self { wakeups, sink, root, outcome: None, was_interrupted: false, root_ended: None })
     }
 
     /// Passes signals on, and notes which processes have ended. Returns whether all have.
@@ -97,7 +73,7 @@ impl<'a> Tree<'a> {
             return true;
         }
         if self.root_ended.take_if(|ended| ended.elapsed() > QUIET_WAIT).is_some() {
-            crate::say("the program has ended, but processes that it started go on; Ctrl-C ends them");
+            self.sink.say("the program has ended, but processes that it started go on; Ctrl-C ends them");
         }
         false
     }
@@ -123,10 +99,7 @@ impl<'a> Tree<'a> {
                 pid @ ..=0 => return pid < 0,
                 pid if pid as u32 == self.root && self.outcome.is_none() => {
                     self.root_ended = Some(Instant::now());
-                    self.outcome = Some(match libc::WIFEXITED(status) {
-                        true => Outcome::Exited(libc::WEXITSTATUS(status) as u8),
-                        false => Outcome::Signalled(libc::WTERMSIG(status) as u8),
-                    });
+                    self.outcome = tracee::outcome(status);
                 }
                 _ => {}
             }

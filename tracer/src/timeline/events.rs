@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use ditto_format::GuestAddress;
 use ditto_format::ThreadId;
 use ditto_format::log::Stream;
 use ditto_format::races::journal::Happening;
@@ -218,7 +219,7 @@ impl<'a> Builder<'a> {
         }
         if is_cond_wait(call) {
             self.acquire(open, second, "", here);
-        } else if call.takes_lock() && (result == 0 || result == libc::EOWNERDEAD.into()) {
+        } else if call.takes_lock() && (result == 0 || result == i64::from(libc::EOWNERDEAD)) {
             let is_shared = (Call::RwLockRead..=Call::RwLockClockRead).contains(&call);
             self.acquire(open, object, if is_shared { "shared" } else { "" }, here);
         } else if is_join(call) && result == 0 {
@@ -294,7 +295,7 @@ impl<'a> Builder<'a> {
             return index;
         }
         let (process, address) = object;
-        let data = self.listener.data_at(self.trace, process, address);
+        let data = self.listener.data_at(self.trace, process, GuestAddress(address));
         let variable = data.and_then(|(file, linked)| self.listener.symbols.module(self.trace, file).variable(linked));
         let variable = variable.map_or_else(|| format!("{address:#x}"), |variable| variable.to_string());
         let index = self.name(&if function.is_empty() { variable } else { format!("{function}({variable})") });

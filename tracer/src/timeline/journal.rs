@@ -3,11 +3,16 @@
 use std::collections::BTreeMap;
 
 use ditto_format::races::journal::{Happening, Page};
-use ditto_format::{Clock, Position, ThreadId};
+use ditto_format::races::{Board, Message, Pass};
+use ditto_format::shared::ThreadRecord;
+use ditto_format::{Clock, GuestAddress, Position, ThreadId};
 
 use super::sites::Sites;
 use super::{Point, SiteId};
-use crate::trace::Place;
+use crate::error::Error;
+use crate::races;
+use crate::session::replay::Listener;
+use crate::trace::Trace;
 
 /// These bound the memory taken and the size of the page. Beyond them, the oldest go.
 const MAX_STEPS: usize = 6_000_000;
@@ -73,6 +78,8 @@ pub fn lane_of(strands: &[Strand], thread: ThreadId) -> Option<usize> {
 
 #[derive(Default)]
 pub struct Journal {
+    /// Knows the code of each process, and has the threads stop at races.
+    pub(super) races: races::Listener,
     pub(super) strands: BTreeMap<ThreadId, Strand>,
     pub(super) sites: Sites,
     /// By serial number.
@@ -81,15 +88,45 @@ pub struct Journal {
     output_size: usize,
 }
 
+impl Listener for Journal {
+    fn pass(&self) -> Pass {
+        Pass::Journal
+    }
+
+    fn prepare(&self, board: &Board) -> Result<(), Error> {
+        self.races.prepare(board)
+    }
+
+    fn hear(
+        &mut self,
+        message: Message,
+        record: &ThreadRecord,
+        trace: &mut Trace,
+        board: &Board,
+    ) -> Result<u64, Error> {
+        if let Message::Journal { page } = message
+            && let Some(page) = board.pages.get(page)
+        {
+            self.take(page, trace);
+        }
+        self.races.hear(message, record, trace, board)
+    }
+
+    fn conclude(&mut self, board: &Board, records: usize, trace: &Trace) {
+        board.pages.iter().take(records).for_each(|page| self.take(page, trace));
+    }
+}
+
 impl Journal {
-    /// Empties a page. `place` says what a thread's process has at an address.
-    pub fn take(&mut self, page: &Page, place: impl Fn(ThreadId, u64) -> Place) {
+    /// Empties a page.
+    fn take(&mut self, page: &Page, trace: &Trace) {
         let (thread, rows) = page.take();
         let strand = self.strands.entry(thread).or_insert_with(|| Strand { thread, ..Strand::default() });
         let mut known = BTreeMap::new();
         for row in rows {
             let Happening::Text { length, bytes } = row.what else {
-                let site = *known.entry(row.pc).or_insert_with(|| self.sites.of_places(vec![place(thread, row.pc)]));
+                let place = || self.races.place(trace, thread, GuestAddress(row.pc));
+                let site = *known.entry(row.pc).or_insert_with(|| self.sites.of_places(vec![place()]));
                 let (clock, position, what) = (row.clock, row.position, row.what);
                 strand.steps.push(Step { clock, position, site, what, after: None, time: 0 });
                 self.steps += 1;

@@ -17,16 +17,15 @@ use ditto_format::races::Pass;
 use ditto_format::races::journal::Happening;
 use ditto_format::{Clock, Position, ThreadId};
 
-pub(crate) use journal::Journal;
 pub use model::{Arrow, ArrowKind, Event, EventKind, Lane, Point, Site, SiteId, Source, Timeline};
 
 use crate::error::Error;
-use crate::races::{self, Kind, Listener, Race};
-use crate::replay::StartAt;
+use crate::races::{Kind, Listener, Race};
 use crate::report::{self, Report};
+use crate::session::replay::{StartAt, observe};
 use crate::trace::{Origin, Trace};
 use events::Builder;
-use journal::Strand;
+use journal::{Journal, Strand};
 use sites::Sites;
 
 /// A stack takes a visit to the tracer, so only the latest calls and the latest outputs get one.
@@ -34,15 +33,16 @@ const STACKS_OF_CALLS: usize = 4000;
 const STACKS_OF_OUTPUTS: usize = 1000;
 
 /// Replays the trace at `path` without its output, and marks `races` in it. An error beside the timeline says why it
-/// ends early. Only one recording or replay may run at a time.
+/// ends early.
 pub fn draw(path: &Path, races: &[Race]) -> Result<(Timeline, Option<Error>), Error> {
-    let (trace, mut listener) = (Trace::open(path)?, Listener::default());
+    let (mut trace, mut journal) = (Trace::open(path)?, Journal::default());
     let first = StartAt::Oldest.resolve(&trace)?;
-    listener.begin(Pass::Journal);
-    listener.wanted = races.iter().flat_map(|race| &race.accesses).map(|side| (side.thread, side.position)).collect();
-    let (mut trace, cut_short) = races::run(trace, StartAt::Number(first), &mut listener)?;
+    journal.races.begin(Pass::Journal);
+    journal.races.wanted =
+        races.iter().flat_map(|race| &race.accesses).map(|side| (side.thread, side.position)).collect();
+    let cut_short = observe(&mut trace, StartAt::Number(first), &mut journal)?;
 
-    let Journal { strands, mut sites, outputs, .. } = std::mem::take(&mut listener.journal);
+    let Journal { races: mut listener, strands, mut sites, outputs, .. } = journal;
     let mut strands: Vec<_> = strands.into_values().filter(|strand| !strand.steps.is_empty()).collect();
     let checkpoints = checkpoints(&mut trace)?;
     let pids: Vec<_> =
@@ -50,7 +50,7 @@ pub fn draw(path: &Path, races: &[Race]) -> Result<(Timeline, Option<Error>), Er
     let successors = trace.threads().filter_map(|known| Some((known.start.thread, known.end.as_ref()?.successor?)));
     let moments = checkpoints.iter().map(|&(_, thread, clock)| (thread, clock));
     axis::lay_out(&mut strands, &pids, successors, moments);
-    let mut trace = add_stacks(trace, first, &mut strands, &mut sites)?;
+    add_stacks(&mut trace, first, &mut strands, &mut sites)?;
 
     let report = Report::of(&mut trace);
     let lanes = lanes(&trace, &strands, &pids);
@@ -105,7 +105,7 @@ fn lanes(trace: &Trace, strands: &[Strand], pids: &[u32]) -> Vec<Lane> {
 }
 
 /// Replaces the single instruction that the journal has for a call by the whole stack.
-fn add_stacks(trace: Trace, first: u64, strands: &mut [Strand], sites: &mut Sites) -> Result<Trace, Error> {
+fn add_stacks(trace: &mut Trace, first: u64, strands: &mut [Strand], sites: &mut Sites) -> Result<(), Error> {
     let is_call = |what| matches!(what, Happening::Enter { .. } | Happening::SystemCall { .. });
     let latest = |count: usize, is_wanted: &dyn Fn(Happening) -> bool| {
         let mut found = Vec::new();
@@ -120,7 +120,7 @@ fn add_stacks(trace: Trace, first: u64, strands: &mut [Strand], sites: &mut Site
     let mut listener = Listener::default();
     listener.begin(Pass::Describe);
     listener.wanted = latest(STACKS_OF_CALLS, &is_call).chain(outputs).collect();
-    let (trace, _) = races::run(trace, StartAt::Number(first), &mut listener)?;
+    observe(trace, StartAt::Number(first), &mut listener)?;
     let stacks = listener.snapshots.into_iter().filter(|(_, snapshot)| snapshot.stack.len() > 1);
     let stacks: HashMap<(ThreadId, Position), _> =
         stacks.map(|(stop, snapshot)| (stop, sites.of_places(snapshot.stack))).collect();
@@ -129,7 +129,7 @@ fn add_stacks(trace: Trace, first: u64, strands: &mut [Strand], sites: &mut Site
             step.site = stacks.get(&(strand.thread, step.position)).copied().unwrap_or(step.site);
         }
     }
-    Ok(trace)
+    Ok(())
 }
 
 fn add_race(builder: &mut Builder, strands: &[Strand], sites: &mut Sites, race: &Race) {

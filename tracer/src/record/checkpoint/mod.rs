@@ -13,13 +13,15 @@ use std::time::{Duration, Instant};
 
 use ditto_format::shared::{Identity, Shared, state};
 
-use super::{RecordOptions, Recording};
+use super::RecordOptions;
+use super::logs::Logs;
 use crate::process::segment::wake_all;
+use crate::trace::TraceWriter;
 use pages::PageStore;
 
 /// How long threads wait for the others before the attempt is put off, since a stopped process never comes to rest.
 /// Each failure in a row doubles it, for a machine that is merely slow.
-const PATIENCE: Duration = Duration::from_millis(100);
+const REST_TIMEOUT: Duration = Duration::from_millis(100);
 const MAX_DOUBLINGS: u32 = 4;
 /// After a failure the program runs this many times as long as the attempt could have kept it waiting.
 const RESPITE: u32 = 4;
@@ -59,13 +61,18 @@ impl Checkpoints {
         })
     }
 
-    fn patience(&self) -> Duration {
-        PATIENCE * (1 << self.failures.min(MAX_DOUBLINGS))
+    fn rest_timeout(&self) -> Duration {
+        REST_TIMEOUT * (1 << self.failures.min(MAX_DOUBLINGS))
     }
 
-    /// Returns when there is next something to do, or why checkpoints keep failing.
-    fn attend(&mut self, recording: &mut Recording) -> io::Result<Option<Instant>> {
-        let (shared, now) = (recording.segment, Instant::now());
+    /// Does the next step towards a checkpoint. Returns when there is next something to do, or why checkpoints keep failing.
+    pub fn attend(
+        &mut self,
+        shared: &Shared,
+        logs: &mut Logs,
+        writer: &mut TraceWriter,
+    ) -> io::Result<Option<Instant>> {
+        let now = Instant::now();
         if shared.ending.load(SeqCst) {
             self.release(shared);
             return Ok(None);
@@ -74,10 +81,10 @@ impl Checkpoints {
             if now < self.not_before {
                 return Ok(Some(self.not_before));
             }
-            if self.interval.is_none() && recording.writer.logged_since_cut() < self.last_size / 100 * LOG_PERCENT {
+            if self.interval.is_none() && writer.logged_since_cut() < self.last_size / 100 * LOG_PERCENT {
                 return Ok(None);
             }
-            if recording.writer.is_trimming() || recording.logs.threads().next().is_none() {
+            if writer.is_trimming() || logs.threads().next().is_none() {
                 return Ok(Some(now + POLL));
             }
             shared.checkpoints.wanted.store(1, SeqCst);
@@ -86,8 +93,11 @@ impl Checkpoints {
         // One look could miss a child whose parent came to rest meanwhile. Whoever has been seen resting stays so.
         let result = match self.all_resting(shared).filter(|threads| self.all_resting(shared).as_ref() == Some(threads))
         {
-            Some(threads) => self.take(recording, &threads, since),
-            None if now - since < self.patience() => return Ok(Some(now + POLL)),
+            Some(threads) => {
+                logs.collect(shared, writer, true);
+                self.take(shared, writer, &threads, since)
+            }
+            None if now - since < self.rest_timeout() => return Ok(Some(now + POLL)),
             None => Err(io::Error::other("a thread does not come to rest, perhaps because its process is stopped")),
         };
         self.release(shared);
@@ -106,9 +116,13 @@ impl Checkpoints {
         }
     }
 
-    fn take(&mut self, recording: &mut Recording, threads: &[(usize, Identity)], since: Instant) -> io::Result<()> {
-        let Recording { segment: shared, writer, logs, .. } = recording;
-        logs.collect(shared, writer, true);
+    fn take(
+        &mut self,
+        shared: &Shared,
+        writer: &mut TraceWriter,
+        threads: &[(usize, Identity)],
+        since: Instant,
+    ) -> io::Result<()> {
         let captured = capture::capture(shared, threads, &mut self.pages, writer);
         self.release(shared);
         let ended = Instant::now();
@@ -147,18 +161,5 @@ impl Checkpoints {
         self.orphans = claimed.iter().copied().filter(is_orphan).map(since).collect();
         let is_stillborn = |index| self.orphans.get(index).is_some_and(|since| since.elapsed() > STILLBORN);
         (!threads.is_empty() && claimed.iter().all(is_stillborn)).then_some(threads)
-    }
-}
-
-impl Recording<'_> {
-    /// Does the next step towards a checkpoint, and returns when to be called again at the latest.
-    pub(super) fn attend_to_checkpoints(&mut self) -> Option<Instant> {
-        let mut checkpoints = self.checkpoints.take()?;
-        let next = checkpoints.attend(self).unwrap_or_else(|error| {
-            self.notice(format!("a checkpoint is put off: {error}"));
-            None
-        });
-        self.checkpoints = Some(checkpoints);
-        next
     }
 }

@@ -14,8 +14,7 @@ use framehop::{ExplicitModuleSectionInfo, FrameAddress, Module, Unwinder as _};
 use super::maps::{Area, Maps};
 use super::{Memory, Thread};
 use crate::elf::{Elf, Layout, ReadCache, ReadRef};
-use crate::process::loader::SHIM;
-use crate::sketch;
+use crate::process::shims::{SHIM, SKETCH_SHIM, SKETCH_SHIM_NAME};
 use crate::trace::{Place, limits};
 
 /// `mov rax, SYS_rt_sigreturn; syscall`, to which glibc and musl have signal handlers return.
@@ -52,8 +51,8 @@ struct Table {
 impl Table {
     fn of(thread: &Thread, area: &Area) -> Option<Self> {
         if area.is_shim() {
-            let is_for_sketches = area.path.to_string_lossy().contains(sketch::LIBRARY_NAME);
-            return Self::read(if is_for_sketches { sketch::LIBRARY } else { SHIM });
+            let is_for_sketches = area.path.to_string_lossy().contains(SKETCH_SHIM_NAME);
+            return Self::read(if is_for_sketches { SKETCH_SHIM } else { SHIM });
         }
         // A program that has been deleted is still there as `exe`.
         let mut in_root = std::ffi::OsString::from(thread.proc_file("root"));

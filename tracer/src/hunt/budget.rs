@@ -41,7 +41,7 @@ impl Display for Shard {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Schedule {
+pub struct Budget {
     /// This shard's own.
     pub runs: Option<u64>,
     pub time: Option<Duration>,
@@ -49,14 +49,14 @@ pub struct Schedule {
     shard: Shard,
 }
 
-impl Schedule {
+impl Budget {
     pub fn new(runs: Option<u64>, time: Option<Duration>, seed: u64, shard: Shard) -> Result<Self, Error> {
         let (runs, time) = match (runs, time) {
             (None, None) => (Some(USUAL_RUNS.max(shard.count)), Some(USUAL_TIME)),
             given => given,
         };
         if let Some(runs) = runs.filter(|&runs| runs < shard.index) {
-            return Err(Error::Usage(format!("--runs {runs} leaves no run for --shard {shard}")));
+            return Err(Error::hunt(format!("--runs {runs} leaves no run for --shard {shard}")));
         }
         Ok(Self { runs: runs.map(|runs| (runs - shard.index) / shard.count + 1), time, seed, shard })
     }
@@ -79,7 +79,7 @@ impl Schedule {
 }
 
 /// What a user needs to make the same hunt again.
-impl Display for Schedule {
+impl Display for Budget {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "seed {}", self.seed)?;
         if self.shard.is_whole() { Ok(()) } else { write!(formatter, ", shard {}", self.shard) }
@@ -91,9 +91,9 @@ mod tests {
     use super::*;
 
     fn seeds(seed: u64, shard: &str) -> Vec<u64> {
-        let schedule = Schedule::new(Some(10), None, seed, shard.parse().unwrap()).unwrap();
-        let indices = (0..).take_while(|&index| schedule.allows(index, Duration::ZERO));
-        indices.map(|index| schedule.seed_of(index)).collect()
+        let budget = Budget::new(Some(10), None, seed, shard.parse().unwrap()).unwrap();
+        let indices = (0..).take_while(|&index| budget.allows(index, Duration::ZERO));
+        indices.map(|index| budget.seed_of(index)).collect()
     }
 
     #[test]

@@ -1,5 +1,8 @@
 //! Chooses each run's schedule from its seed and from what earlier runs have shown.
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::shared::Shared;
@@ -120,7 +123,7 @@ impl Planner {
             blind: false,
             keeps_slots_apart: is_learning || random.u8(..8) == 0,
             close_looks: CLOSE_LOOKS[random.usize(..CLOSE_LOOKS.len())],
-            spin_limit: Instructions(self.choose_patience(random)),
+            spin_limit: Instructions(self.choose_spin_limit(random)),
             starvation: Ticks(match self.has_deadlines && random.bool() {
                 true => LONGEST_DEADLINE >> random.u8(..4),
                 false => (self.longest_wait.max(SHORTEST_SLEEP) * random.u64(3..=8) / 2).min(LONGEST_STARVATION),
@@ -128,8 +131,8 @@ impl Planner {
         }
     }
 
-    fn choose_patience(&self, random: &mut Rng) -> u64 {
-        // A parallel run can spin for any length of time. A scheduled one without patience measures the real work.
+    fn choose_spin_limit(&self, random: &mut Rng) -> u64 {
+        // A parallel run can spin for any length of time. A scheduled one without a limit measures the real work.
         let Some((instructions, effort)) = self.instructions.zip(self.effort) else { return 0 };
         // The longer one lets a thread that locks a lot finish its work; the shorter wastes less on one that spins.
         (4 * instructions).max(if random.bool() { 2 * effort } else { 0 })

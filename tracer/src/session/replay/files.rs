@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use ditto_format::FileId;
 use ditto_format::layout::PAGE;
-use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use crate::error::{Attempt, Error};
+use crate::process::shims::MemoryFile;
 use crate::trace::Trace;
 
 pub struct Files {
@@ -20,12 +20,11 @@ pub struct Files {
 
 impl Files {
     pub fn new() -> Result<Self, Error> {
-        let store = memfd_create("ditto-files", MFdFlags::MFD_CLOEXEC).to("make a file in memory")?;
-        Ok(Self { store: store.into(), offsets: HashMap::new(), end: 0 })
+        Ok(Self { store: MemoryFile::new("ditto-files", &[])?.0, offsets: HashMap::new(), end: 0 })
     }
 
-    pub fn descriptor(&self) -> RawFd {
-        self.store.as_raw_fd()
+    pub fn descriptor(&self) -> BorrowedFd<'_> {
+        self.store.as_fd()
     }
 
     /// Where `file` starts. `None` if the trace ends before it does.

@@ -1,116 +1,80 @@
 //! Supervises a replay: starts a process for each program, feeds the logs, and tells when it is over or stuck.
 
-mod feed;
-pub mod files;
-pub mod prelude;
-mod resume;
-
 use std::collections::{HashMap, HashSet};
-use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::{Duration, Instant};
 
-use ditto_format::cpu::{self, FEATURES};
 use ditto_format::log::FileOffset;
-use ditto_format::shared::{Birth, Identity, Mode, Request, Settings, state, waits};
-use ditto_format::{Order, Position, ThreadId};
+use ditto_format::shared::{Birth, Mode, Request, state, waits};
+use ditto_format::{GuestAddress, Position, ThreadId};
 
+use super::feed::Feed;
+use super::files::Files;
+use super::start::{self, StartAt};
+use super::{Listener, launch};
 use crate::error::{Attempt, Error};
+use crate::process::loader;
 use crate::process::segment::{self, Segment};
-use crate::process::tracee::{self, Death, Event, Poll, Stopped};
+use crate::process::tracee::{self, Event, Poll, Stopped};
 use crate::process::wakeups::Wakeups;
-use crate::process::{launch, loader, machine_settings};
-use crate::races::Listener;
-use crate::trace::{Outcome, ProcessState, Trace};
-use feed::Feed;
-use files::Files;
-pub use resume::StartAt;
+use crate::session::Sink;
+use crate::trace::{Cut, Outcome, ProcessState, Trace};
 
 /// How often the tracer looks whether every thread is waiting for another.
 const WATCH_INTERVAL: Duration = Duration::from_millis(10);
 /// Nothing makes a replayed parent wait for its children, so a build would otherwise start them all at once.
 const PROCESSES_AT_ONCE: usize = 64;
 
-/// Executes the recorded run again, and returns how it ended. Only one recording or replay may run at a time.
-pub fn replay(path: &Path) -> Result<Outcome, Error> {
-    replay_from(path, StartAt::Oldest)
-}
-
-/// The same from a checkpoint.
-pub fn replay_from(path: &Path, start: StartAt) -> Result<Outcome, Error> {
-    replay_for(Trace::open(path)?, start, None)?.1
-}
-
-/// With a listener, the replay looks for races and has no output. The trace is given back however the replay ends.
-pub(crate) fn replay_for(
-    trace: Trace,
-    start: StartAt,
-    races: Option<&mut Listener>,
-) -> Result<(Trace, Result<Outcome, Error>), Error> {
-    check_replayable(&trace, cpu::query)?;
-    let files = Files::new()?;
-    let pass = races.as_ref().map(|listener| listener.pass).unwrap_or_default();
-    let segment = Segment::new(Settings { mode: Mode::Replay(pass), files: files.descriptor(), ..machine_settings() })?;
-    races.iter().try_for_each(|listener| listener.prepare(&segment.race_board))?;
+/// Runs a replay until it ends or `listener` has heard enough, and leaves no process behind.
+pub fn run(trace: &mut Trace, at: StartAt, sink: &Sink, listener: Option<&mut dyn Listener>) -> Result<Outcome, Error> {
+    let pass = listener.as_ref().map(|listener| listener.pass()).unwrap_or_default();
+    let start::Start { number, cut, segment, files } = start::prepare(trace, at, Mode::Replay(pass))?;
+    listener.iter().try_for_each(|listener| listener.prepare(&segment.race_board))?;
     let mut wakeups = Wakeups::new(&segment, &[]);
-    let (feeds, starting, resuming, ended, processes) = Default::default();
     let mut replay = Replay {
         segment: &segment,
+        sink,
         trace,
         files,
-        feeds,
-        starting,
-        resuming,
-        ended,
-        processes,
+        feeds: Vec::new(),
+        starting: HashMap::new(),
+        ended: HashSet::new(),
+        processes: HashSet::new(),
         admitted: PROCESSES_AT_ONCE,
-        races,
+        listener: listener.map(|listener| listener as _),
     };
-    let result = replay.start_at(start, &wakeups).and_then(|()| replay.supervise(&mut wakeups));
+    let started = match cut {
+        Some(cut) => replay.start_cut(cut, number, at, &wakeups),
+        None => replay.start_program(ThreadId::FIRST, &wakeups),
+    };
+    let result = started.and_then(|()| replay.supervise(&mut wakeups));
     replay.kill_all(&mut wakeups);
-    if let Some(listener) = &mut replay.races {
-        listener.conclude(&segment.race_board, segment.used_records().len(), &replay.trace);
+    if let Some(listener) = &mut replay.listener {
+        listener.conclude(&segment.race_board, segment.used_records().len(), replay.trace);
     }
-    if result.is_ok() && replay.races.is_none() {
-        crate::report::announce(&mut replay.trace);
-    }
-    let result = match result {
-        // Whoever was reading the output has had enough, and a shell says nothing of that either.
-        Err(Error::ReplayKilled(libc::SIGPIPE)) => Ok(Outcome::Signalled(libc::SIGPIPE as u8)),
-        result => result.and_then(|()| replay.trace.outcome().ok_or_else(|| replay.truncated())),
-    };
-    Ok((replay.trace, result))
-}
-
-pub fn check_replayable(trace: &Trace, query: impl Fn(u32, u32) -> [u32; 4]) -> Result<(), Error> {
-    match trace.header().order {
-        Order::Sync => return Err(crate::sketch::SketchError::NotExact { path: trace.path().into() }.into()),
-        Order::Relaxed => return Err(Error::Unresolved(trace.path().into())),
-        Order::Auto | Order::Owner | Order::Access => {}
-    }
-    // Under a hypervisor each question takes microseconds, and most features share a few answers.
-    let mut answers = HashMap::new();
-    let mut query = |leaf, subleaf| *answers.entry((leaf, subleaf)).or_insert_with(|| query(leaf, subleaf));
-    let mut present =
-        |name: &String| FEATURES.iter().any(|feature| feature.name == name && feature.is_present(&mut query));
-    let features: Vec<_> = trace.features().iter().filter(|name| !present(name)).cloned().collect();
-    if features.is_empty() { Ok(()) } else { Err(Error::MissingFeatures { path: trace.path().into(), features }) }
+    result.and_then(|()| replay.trace.outcome().ok_or_else(|| replay.truncated()))
 }
 
 struct Replay<'a> {
     segment: &'a Segment,
-    trace: Trace,
+    sink: &'a Sink,
+    trace: &'a mut Trace,
     files: Files,
     /// By the index of the thread's record.
     feeds: Vec<Option<Feed>>,
-    /// Processes that have yet to reach their `exec`, with the thread and checkpoint that each is to become.
-    starting: HashMap<u32, (ThreadId, Vec<u8>)>,
-    /// Those of them that are to become a process of a cut.
-    resuming: HashMap<u32, ProcessState>,
+    /// Processes that have yet to reach their `exec`, and what each is to become.
+    starting: HashMap<u32, Becoming>,
     ended: HashSet<ThreadId>,
     processes: HashSet<u32>,
     admitted: usize,
-    races: Option<&'a mut Listener>,
+    listener: Option<&'a mut dyn Listener>,
+}
+
+enum Becoming {
+    /// A program's first thread, with its checkpoint.
+    Program(ThreadId, Vec<u8>),
+    /// A process of a cut.
+    Resumed(ProcessState),
 }
 
 /// What each thread waits for, and its clock.
@@ -124,7 +88,7 @@ impl Replay<'_> {
                 self.handle(event)?;
             }
             self.segment.check_engine()?;
-            if !self.tend_threads(wakeups)? || self.races.as_ref().is_some_and(|listener| listener.is_satisfied()) {
+            if !self.tend_threads(wakeups)? || self.listener.as_ref().is_some_and(|listener| listener.is_satisfied()) {
                 return Ok(());
             }
             if Instant::now() >= next_look {
@@ -153,12 +117,27 @@ impl Replay<'_> {
         if self.ended.contains(&thread) {
             return Err(self.inconsistent(format!("thread {thread} starts twice")));
         }
-        if let Some(checkpoint) = self.trace.checkpoint(thread)? {
-            // Any executable will do, since the engine unmaps it before it has run.
-            let pid = launch::launch(&["/proc/self/exe".into()], wakeups, Some(self.files.descriptor()))?;
-            self.starting.insert(pid, (thread, checkpoint.bytes));
-            self.processes.insert(pid);
+        let checkpoint = self.trace.checkpoint(thread)?;
+        checkpoint.map_or(Ok(()), |checkpoint| self.start(Becoming::Program(thread, checkpoint.bytes), wakeups))
+    }
+
+    /// Starts a process for each one in checkpoint `number`.
+    fn start_cut(&mut self, cut: Cut, number: u64, at: StartAt, wakeups: &Wakeups) -> Result<(), Error> {
+        if cut.areas().filter_map(|area| area.source()).any(|source| self.trace.file(source.file).is_none()) {
+            return Err(self.inconsistent(format!("it lacks a file that checkpoint {number} has mapped")));
         }
+        if let (StartAt::Oldest, Some(oldest)) = (at, self.trace.cuts().first()) {
+            let seconds = oldest.summary.time.as_secs_f64();
+            self.sink.say(format_args!("the trace starts at checkpoint {number}, {seconds:.3} s into the run"));
+        }
+        self.segment.output.serial.store(cut.first_output, SeqCst);
+        cut.processes.into_iter().try_for_each(|process| self.start(Becoming::Resumed(process), wakeups))
+    }
+
+    fn start(&mut self, becoming: Becoming, wakeups: &Wakeups) -> Result<(), Error> {
+        let pid = launch(&self.files, self.sink, wakeups)?;
+        self.starting.insert(pid, becoming);
+        self.processes.insert(pid);
         Ok(())
     }
 
@@ -167,14 +146,14 @@ impl Replay<'_> {
             Event::Signal { tracee, signal } => loader::deliver(tracee, signal),
             Event::Exec { tracee, .. } => self.enter(tracee),
             Event::Suspended { .. } => Ok(()),
-            Event::Ended { tid, death } => {
+            Event::Ended { tid, outcome } => {
                 self.processes.remove(&tid);
-                match death {
-                    Death::Exited(0) => Ok(()),
-                    Death::Exited(status) => {
+                match outcome {
+                    Outcome::Exited(status @ 1..) => {
                         Err(self.inconsistent(format!("a process left the replay with status {status}")))
                     }
-                    Death::Signalled(signal) => Err(Error::ReplayKilled(signal.into())),
+                    Outcome::Signalled(signal) => Err(Error::ReplayKilled(signal.into())),
+                    _ => Ok(()),
                 }
             }
         }
@@ -182,18 +161,22 @@ impl Replay<'_> {
 
     fn enter(&mut self, tracee: Stopped) -> Result<(), Error> {
         let pid = tracee.id();
-        let (Some((thread, checkpoint)), Some(index)) = (self.starting.remove(&pid), self.segment.claim_record())
-        else {
+        let feeds = self.starting.remove(&pid).and_then(|becoming| match becoming {
+            Becoming::Program(thread, checkpoint) => {
+                let mut feed = Feed::new(thread);
+                feed.offer(checkpoint);
+                Some(vec![(start::introduce(self.segment, thread, Birth::Exec, pid)?, feed)])
+            }
+            Becoming::Resumed(process) => start::resume(self.segment, pid, process),
+        });
+        let Some(feeds) = feeds else {
             tracee.kill();
             return Err(self.inconsistent("it has too many threads at once".into()));
         };
-        let identity = Identity { thread, parent: ThreadId::default(), birth: Birth::Exec, pid, tid: pid };
-        self.segment.record(index).introduce(identity);
+        let first = feeds[0].0;
         self.feeds.resize_with(self.segment.used_records().len(), || None);
-        self.feeds[index].insert(Feed::new(identity.thread)).offer(checkpoint);
-        self.prepare_threads(pid, index)?;
-        let planted = loader::plant(&tracee, self.segment, index);
-        planted.to("load the engine for the replay").map(|_| tracee.resume(0))
+        feeds.into_iter().for_each(|(index, feed)| self.feeds[index] = Some(feed));
+        loader::plant(&tracee, self.segment, first).to("load the engine for the replay").map(|_| tracee.resume(0))
     }
 
     /// Feeds, answers and buries threads. Returns whether any are left.
@@ -219,18 +202,23 @@ impl Replay<'_> {
             self.feeds[index].get_or_insert_with(|| Feed::new(identity.thread)).fill(
                 self.segment,
                 index,
-                &mut self.trace,
+                self.trace,
             )?;
             let reply = match record.request() {
-                Some(Request::Unpack(file)) => self.files.unpack(&mut self.trace, file)?,
+                Some(Request::Unpack(file)) => self.files.unpack(self.trace, file)?,
                 Some(Request::Admit) => (self.processes.len() < self.admitted).then_some(0),
                 Some(Request::Diverged { pc, source, reason }) => {
                     let (thread, position) = (identity.thread, Position(record.position.load(Relaxed)));
                     let reason = String::from_utf8_lossy(reason.bytes()).into_owned();
-                    return Err(Error::Diverged { thread, position, place: self.describe(pc, source), reason });
+                    return Err(Error::Diverged {
+                        thread,
+                        position,
+                        place: self.describe(GuestAddress(pc), source),
+                        reason,
+                    });
                 }
-                Some(Request::Races(message)) if let Some(listener) = &mut self.races => {
-                    Some(listener.hear(message, record, &mut self.trace, &self.segment.race_board)?)
+                Some(Request::Races(message)) if let Some(listener) = &mut self.listener => {
+                    Some(listener.hear(message, record, self.trace, &self.segment.race_board)?)
                 }
                 Some(_) => Some(Request::REFUSED),
                 None => None,
@@ -242,10 +230,10 @@ impl Replay<'_> {
             || self.segment.used_records().iter().any(|record| record.state.load(Acquire) != state::FREE))
     }
 
-    fn describe(&mut self, pc: u64, source: Option<FileOffset>) -> String {
+    fn describe(&mut self, pc: GuestAddress, source: Option<FileOffset>) -> String {
         match source {
-            Some(source) => crate::report::describe(&mut self.trace, source),
-            None => format!("code at {pc:#x}"),
+            Some(source) => crate::report::describe(self.trace, source),
+            None => format!("code at {pc}"),
         }
     }
 
