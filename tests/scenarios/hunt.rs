@@ -9,12 +9,12 @@ use nix::sys::signal::{Signal, kill};
 use tempfile::{TempDir, tempdir};
 
 use crate::harness::{Build, Outcome, Process, command, ditto, ditto_path, run};
-use crate::scenario;
+use crate::{long, scenario};
 
 pub fn trials() -> Vec<Trial> {
     vec![
         scenario(sample_is_found_reported_and_replayed, &[]),
-        scenario(hard_bugs_are_found, &[]),
+        long(scenario(hard_bugs_are_found, &[])),
         scenario(deadlock_is_reported_once, &[]),
         scenario(correct_programs_pass, &[]),
         scenario(jobs_and_shards_make_exactly_their_runs, &[]),

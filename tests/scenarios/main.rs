@@ -10,6 +10,7 @@ pub mod harness;
 mod hunt;
 mod info;
 mod interruptions;
+mod parallelism;
 mod real_programs;
 mod refusals;
 mod relaxed;
@@ -37,6 +38,7 @@ fn main() -> ExitCode {
         hunt::trials(),
         info::trials(),
         interruptions::trials(),
+        parallelism::trials(),
         real_programs::trials(),
         refusals::trials(),
         relaxed::trials(),
@@ -56,4 +58,10 @@ fn scenario(test: impl FnOnce() -> Result<()> + Send + 'static, tools: &[&str]) 
     let name = type_name_of_val(&test).trim_start_matches("scenarios::");
     Trial::test(name, move || test().map_err(|error| format!("{error:#}").into()))
         .with_ignored_flag(!tools.iter().all(|tool| harness::has_tool(tool)))
+}
+
+/// A test that takes too long for every change. `scripts/test-long` sets `LONG=1`, and finds it by its kind.
+fn long(trial: Trial) -> Trial {
+    let is_ignored = trial.has_ignored_flag() || std::env::var_os("LONG").is_none_or(|value| value != "1");
+    trial.with_kind("long").with_ignored_flag(is_ignored)
 }
