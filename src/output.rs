@@ -72,3 +72,11 @@ pub fn quote(word: impl AsRef<OsStr>) -> String {
         _ => format!("$'{}'", word.as_bytes().escape_ascii()),
     }
 }
+
+/// `1 run`, `2 runs` or `2 processes`.
+pub fn count(number: impl Display, noun: &str) -> String {
+    match number.to_string() {
+        one if one == "1" => format!("1 {noun}"),
+        many => format!("{many} {noun}{}", if noun.ends_with('s') { "es" } else { "s" }),
+    }
+}

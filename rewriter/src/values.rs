@@ -92,11 +92,14 @@ impl Values {
             (Mnemonic::Add, Some(into)) if let Some(by) = immediate() => set(into, into, by),
             (Mnemonic::Sub, Some(into)) if let Some(by) = immediate() => set(into, into, by.wrapping_neg()),
             (Mnemonic::Mov | Mnemonic::Movsxd, Some(into)) if instruction.op1_kind() == OpKind::Register => {
-                gpr(instruction.op1_register()).into_iter().for_each(|from| set(into, from, 0));
+                if let Some(from) = gpr(instruction.op1_register()) {
+                    set(into, from, 0);
+                }
             }
             (Mnemonic::Lea, Some(into)) if gpr(instruction.memory_index()).is_none() => {
-                let displacement = instruction.memory_displacement32() as i32;
-                gpr(instruction.memory_base()).into_iter().for_each(|from| set(into, from, displacement));
+                if let Some(from) = gpr(instruction.memory_base()) {
+                    set(into, from, instruction.memory_displacement32() as i32);
+                }
             }
             _ => {}
         }

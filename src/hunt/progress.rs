@@ -8,7 +8,7 @@ use ditto_tracer::hunt::{Budget, TICK, Tally};
 use ditto_tracer::report::Style;
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::output;
+use crate::output::{self, count};
 
 /// Lines come ever more rarely, but often enough for a CI system that ends silent jobs.
 const FIRST_LINE: Duration = Duration::from_secs(5);
@@ -22,20 +22,16 @@ pub struct Progress {
     due: Duration,
 }
 
-/// `1 run`, or `1,000 runs`.
-pub fn count(number: u64, noun: &str) -> String {
-    format!("{} {noun}{}", HumanCount(number), if number == 1 { "" } else { "s" })
-}
-
 pub fn summary(Tally { runs, skipped, interleavings, elapsed }: Tally) -> String {
     let skipped = if skipped > 0 { format!(" ({skipped} skipped)") } else { String::new() };
-    let (runs, interleavings) = (count(runs, "run"), count(interleavings, "distinct interleaving"));
+    let (runs, interleavings) =
+        (count(HumanCount(runs), "run"), count(HumanCount(interleavings), "distinct interleaving"));
     format!("{runs}{skipped}, {interleavings}, {:.1} s", elapsed.as_secs_f64())
 }
 
 impl Progress {
     pub fn start(command: &[OsString], budget: Budget) -> Self {
-        let runs = budget.runs.map(|runs| count(runs, "run"));
+        let runs = budget.runs.map(|runs| count(HumanCount(runs), "run"));
         let time = budget.time.map(|time| humantime::format_duration(time).to_string());
         let limits = runs.into_iter().chain(time).collect::<Vec<_>>().join(" or ");
         output::message(&format_args!("hunting {} for up to {limits} ({budget})", output::quote(&command[0])));

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use ditto_tracer::hunt::{Budget, Doubt, Finding, Flakiness, Races, Run, Tally};
 use ditto_tracer::report::Style;
+use indicatif::HumanCount;
 
-use super::progress::count;
-use crate::output;
+use crate::output::{self, count};
 use crate::settings::Setting;
 
 /// How much of the program's output the report shows.
@@ -16,7 +16,7 @@ const LINE_LENGTH: usize = 400;
 
 pub fn headline(run: &Run, budget: Budget, Tally { runs, elapsed, .. }: Tally, flakiness: Flakiness) -> String {
     let flakiness = match flakiness {
-        Flakiness::Flaky(passed) => format!("the test is flaky: {} passed", count(passed, "other run")),
+        Flakiness::Flaky(passed) => format!("the test is flaky: {} passed", count(HumanCount(passed), "other run")),
         Flakiness::Constant(failed) => format!("the test always fails: none of {failed} runs passed"),
         Flakiness::OnlyFirstPassed(failed) => {
             format!("the test passed once and then failed {failed} times in a row; does it leave files behind?")

@@ -5,7 +5,7 @@ use ditto_tracer::report::Style;
 use nix::sys::signal::Signal;
 
 use super::report::{Report, Thread};
-use crate::output::quote;
+use crate::output::{count, quote};
 use crate::settings::Setting;
 
 /// A build maps hundreds of files. The JSON lists them all.
@@ -38,8 +38,8 @@ fn summary(report: &Report) -> String {
         ("Recorded", format!("{started} by ditto {ditto_version}, format version {format_version}")),
         ("Settings", settings),
         ("Features", report.cpu_features.join(" ")),
-        ("Threads", format!("{} in {}", report.threads, counted(report.processes as u64, "process", "processes"))),
-        ("Ordering", format!("{} in {}", counted(report.ordering_edges, "edge", "edges"), size(report.ordering_bytes))),
+        ("Threads", format!("{} in {}", report.threads, count(report.processes, "process"))),
+        ("Ordering", format!("{} in {}", count(report.ordering_edges, "edge"), size(report.ordering_bytes))),
     ];
     let known = facts.into_iter().filter(|(_, value)| !value.is_empty());
     table("<<", known.map(|(name, value)| [name.into(), value]))
@@ -85,7 +85,7 @@ fn checkpoints(report: &Report) -> String {
             format!("{:.1} ms", checkpoint.pause_seconds * 1e3),
             size(checkpoint.bytes),
             size(checkpoint.stored_bytes),
-            format!("{} in {}", checkpoint.threads, counted(checkpoint.processes, "process", "processes")),
+            format!("{} in {}", checkpoint.threads, count(checkpoint.processes, "process")),
         ]
     });
     let heading = ["Checkpoint", "Time", "Pause", "Size", "Stored", "Threads"].map(String::from);
@@ -130,10 +130,6 @@ fn table<const COLUMNS: usize>(alignments: &str, rows: impl Iterator<Item = [Str
         format!("{}\n", cells.collect::<String>().trim_end())
     };
     rows.iter().map(line).collect()
-}
-
-fn counted(count: u64, one: &str, many: &str) -> String {
-    format!("{count} {}", if count == 1 { one } else { many })
 }
 
 fn size(bytes: u64) -> String {

@@ -7,6 +7,7 @@ use ditto_tracer::report::{Style, escaped};
 use ditto_tracer::symbols::Frame;
 
 use super::{debug_command, kind_name};
+use crate::output::count;
 
 const FRAMES_SHOWN: usize = 24;
 
@@ -35,7 +36,8 @@ pub fn race(race: &Race, trace: &Path, style: Style) -> String {
     };
     line(0, "1;31", &format!("Data race on {}", memory(race)));
     for (access, order) in race.accesses.iter().zip(["First", "Then"]) {
-        line(2, "1", &format!("{order} {}, holding {}", action(access), lock_count(&access.locks)));
+        let locks = if access.locks.is_empty() { "no lock".into() } else { count(access.locks.len(), "lock") };
+        line(2, "1", &format!("{order} {}, holding {locks}", action(access)));
         frames(&access.stack).for_each(|frame| line(4, "", &frame));
         access.locks.iter().for_each(|held| line(4, "", &lock(held)));
     }
@@ -55,7 +57,7 @@ pub fn memory(race: &Race) -> String {
         Memory::Global(variable) => format!("byte {} of global `{}`", variable.offset, variable.name),
         Memory::Data(place) => format!("the data at {place}"),
         Memory::Heap(block) => {
-            format!("byte {} of a heap block of {}", race.address.0 - block.start.0, bytes(block.size))
+            format!("byte {} of a heap block of {}", race.address.0 - block.start.0, count(block.size, "byte"))
         }
         Memory::Stack(_) | Memory::ThreadLocal(_) => format!("the {}", race.variable()),
         Memory::Unknown => format!("the memory at {}", race.address),
@@ -64,21 +66,9 @@ pub fn memory(race: &Race) -> String {
 
 /// Such as `a write of 4 bytes by thread 2`.
 pub fn action(access: &Access) -> String {
-    let size = access.size.map(|size| format!(" of {}", bytes(size.into()))).unwrap_or_default();
+    let size = access.size.map(|size| format!(" of {}", count(size, "byte"))).unwrap_or_default();
     let through = access.through.map(|function| format!(" in {function}")).unwrap_or_default();
     format!("a {}{size}{through} by thread {}", kind_name(access), access.thread)
-}
-
-fn bytes(count: u64) -> String {
-    if count == 1 { "1 byte".into() } else { format!("{count} bytes") }
-}
-
-fn lock_count(locks: &[Lock]) -> String {
-    match locks.len() {
-        0 => "no lock".into(),
-        1 => "1 lock".into(),
-        count => format!("{count} locks"),
-    }
 }
 
 fn lock(lock: &Lock) -> String {

@@ -6,17 +6,17 @@ use ditto_tracer::Resolution;
 use ditto_tracer::trace::Trace;
 
 use crate::error::Error;
-use crate::output::{message, quote};
+use crate::output::{count, message, quote};
 
 pub fn run(log: &mut Trace, output: &Path) -> Result<u8, Error> {
     let Resolution { accesses, conflicts, formulas, unsolved, by_value } = ditto_tracer::resolve(log, output)?;
-    let (accesses, formulas) = (count(accesses, "shared access", "es"), count(formulas, "formula", "s"));
-    message(&format_args!("ordered {accesses}, with {} and {formulas} for Z3", count(conflicts, "conflict", "s")));
+    let (accesses, formulas) = (count(accesses, "shared access"), count(formulas, "formula"));
+    message(&format_args!("ordered {accesses}, with {} and {formulas} for Z3", count(conflicts, "conflict")));
     if unsolved > 0 {
-        message(&format_args!("the solver ran out of time for {}", count(unsolved, "conflict", "s")));
+        message(&format_args!("the solver ran out of time for {}", count(unsolved, "conflict")));
     }
     if by_value > 0 {
-        let reads = count(by_value, "read", "s");
+        let reads = count(by_value, "read");
         message(&format_args!("found no sequentially consistent order for {reads}, which the trace has by value"));
     }
     if let Some(damage) = log.damage() {
@@ -24,8 +24,4 @@ pub fn run(log: &mut Trace, output: &Path) -> Result<u8, Error> {
     }
     message(&format_args!("wrote an exact trace; run `ditto replay {}`", quote(output)));
     Ok(0)
-}
-
-fn count(number: u64, noun: &str, plural: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { plural })
 }

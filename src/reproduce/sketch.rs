@@ -4,11 +4,11 @@ use std::path::Path;
 use std::time::Duration;
 
 use clap::{Args, value_parser};
-use ditto_tracer::sketch::{Attempted, Search};
+use ditto_tracer::sketch::{Attempted, ReproduceOptions};
 use ditto_tracer::trace::{Outcome, Trace};
 
 use crate::error::Error;
-use crate::output::{message, quote};
+use crate::output::{count, message, quote};
 use crate::settings::{duration, random_seed};
 
 const DEFAULT_RUNS: u64 = 1000;
@@ -43,7 +43,8 @@ pub fn run(
     let (runs, time) =
         if runs.is_none() && time.is_none() { (Some(DEFAULT_RUNS), Some(DEFAULT_TIME)) } else { (runs, time) };
     crate::destination::check(output)?;
-    let search = Search { output: output.into(), runs, time, timeout, seed: seed.unwrap_or_else(random_seed) };
+    let search =
+        ReproduceOptions { output: output.into(), runs, time, timeout, seed: seed.unwrap_or_else(random_seed) };
     let Attempted { attempts, faithful, succeeded, difference, interruption } =
         ditto_tracer::sketch::reproduce(sketch, &search)?;
     if succeeded {
@@ -56,9 +57,9 @@ pub fn run(
         ));
         return Ok(0);
     }
-    let plural = if attempts == 1 { "" } else { "s" };
+    let attempts = count(attempts, "attempt");
     if let Some(signal) = interruption {
-        message(&format_args!("interrupted after {attempts} attempt{plural}"));
+        message(&format_args!("interrupted after {attempts}"));
         return Ok(Outcome::Signalled(signal).exit_status());
     }
     let advice = match difference.filter(|_| faithful == 0) {
@@ -67,8 +68,6 @@ pub fn run(
         ),
         None => "A larger --runs or --time may find it".into(),
     };
-    message(&format_args!(
-        "gave up after {attempts} attempt{plural}, of which {faithful} kept to the sketch\n  {advice}"
-    ));
+    message(&format_args!("gave up after {attempts}, of which {faithful} kept to the sketch\n  {advice}"));
     Ok(1)
 }

@@ -74,15 +74,11 @@ pub fn run(arguments: &Arguments) -> Result<u8, Error> {
     output::message(&format_args!(
         "wrote {}: {}, {}, {}",
         output::quote(&path),
-        counted(timeline.lanes.len(), "thread"),
-        counted(timeline.events.len() + timeline.arrows.len(), "event"),
-        if arguments.no_races { "races left out".into() } else { counted(races.len(), "race") },
+        output::count(timeline.lanes.len(), "thread"),
+        output::count(timeline.events.len() + timeline.arrows.len(), "event"),
+        if arguments.no_races { "races left out".into() } else { output::count(races.len(), "race") },
     ));
     cut_short.map_or(Ok(0), |error| Err(error.into()))
-}
-
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// A regular file keeps what it held unless the new one is whole.

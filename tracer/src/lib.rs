@@ -37,7 +37,8 @@ pub fn record(options: &RecordOptions, sink: &Sink) -> Result<trace::Outcome, Er
     }
 }
 
-/// Tells the user something. A closed standard error is no reason to stop.
+/// Tells the user something, in one write, so that the line does not mingle with the program's output. A closed
+/// standard error is no reason to stop.
 fn say(message: impl std::fmt::Display) {
     use std::io::Write;
     let _ = std::io::stderr().write_all(format!("ditto: {message}\n").as_bytes());

@@ -18,8 +18,13 @@ pub struct History {
 
 impl Default for History {
     fn default() -> Self {
-        let (position, last_peer) = Default::default();
-        Self { position, address: 0, serial: 0, last_peer, interactions: [Stamp::default(); ROWS] }
+        Self {
+            position: Position(0),
+            address: 0,
+            serial: 0,
+            last_peer: ThreadId(0),
+            interactions: [Stamp::default(); ROWS],
+        }
     }
 }
 

@@ -1,4 +1,7 @@
-//! What the tracer and the engine share while runs are scheduled on purpose: the plan, and what runs have taught.
+//! What the tracer and the engine share during a hunt: the next run's plan, and what earlier runs have taught.
+//!
+//! A run that follows a plan is a *scheduled* run, and a *hunt* is a series of them. `--chaos` is only the flag that
+//! asks for a single one.
 //!
 //! Contract for `unsafe`: the plan is written only between runs.
 

@@ -160,7 +160,9 @@ fn log_modules(logger: &logger::Logger) {
             0 => program.get(..length as usize),
             _ => object.path().filter(|path| !path.equals(library())).map(Text::bytes),
         };
-        path.into_iter().for_each(|path| logger.module(object.bias, path));
+        if let Some(path) = path {
+            logger.module(object.bias, path);
+        }
     }
 }
 
@@ -198,6 +200,10 @@ extern "C" fn in_child() {
 pub extern "C" fn exit() {
     thread::current().step(|part| match part {
         Part::Logger(logger) => logger.step(Action::EXIT, 0),
-        Part::Follower(follower) => follower.step(Action::EXIT).into_iter().for_each(|_| follower.linger()),
+        Part::Follower(follower) => {
+            if follower.step(Action::EXIT).is_some() {
+                follower.linger();
+            }
+        }
     });
 }

@@ -77,15 +77,14 @@ impl Emitter<'_> {
         let flags = SavedFlags::before(step, &mut self.out.hot);
 
         let counted = self.out.cold.address();
-        let mut futile = None;
         if checks.clone().next().is_some() {
             self.out.cold.decrement32(Memory::context(offset_of!(Context, misses_left)));
-            futile = Some(self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0));
+            let skip = self.out.cold.begin_skip(0x70 | Condition::NOT_EQUAL.0);
             self.unwind(flags);
             let ranges: Vec<_> = checks.clone().map(|check| check.range).collect();
             self.give_up(step, ExitKind::Futile, &ranges);
+            self.out.cold.end_skip(skip);
         }
-        futile.into_iter().for_each(|start| self.out.cold.end_skip(start));
         let plain = self.out.cold.address();
         self.unwind(flags);
         link(self.out, Lane::Cold, None, step.pc, Style::Exact);

@@ -86,7 +86,7 @@ pub fn fragment(
 
 /// Where the program's value of a taken register lives.
 fn home(register: Gpr) -> Memory {
-    Memory::context(offset_of!(Context, taken) + 8 * usize::from(register == SCRATCH))
+    Memory::context(offset_of!(Context, taken) + if register == SCRATCH { 8 } else { 0 })
 }
 
 fn is_taken(register: Gpr) -> bool {

@@ -175,7 +175,9 @@ impl Emitter<'_> {
             }
         }
         for (slot, register) in loans.spilled.into_iter().enumerate() {
-            register.into_iter().for_each(|register| self.out.hot.load(register, spill_place(slot)));
+            if let Some(register) = register {
+                self.out.hot.load(register, spill_place(slot));
+            }
         }
     }
 

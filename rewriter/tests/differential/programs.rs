@@ -129,7 +129,9 @@ impl<'a> Builder<'a> {
     }
 
     fn repair(&mut self, register: Register) {
-        self.value_for(register).into_iter().for_each(|value| self.set(register, value));
+        if let Some(value) = self.value_for(register) {
+            self.set(register, value);
+        }
     }
 
     fn adjust_stack(&mut self, by: i64) {

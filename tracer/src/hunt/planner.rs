@@ -27,17 +27,17 @@ const PORTFOLIO: [(Strategy, f64); 7] = [
 const LEARNING_RUNS: u64 = 3;
 /// A bug that has survived this many runs probably needs several switches, which only some strategies are good at.
 const SHALLOW_RUNS: u64 = 150;
-/// In ticks: waits shorter than about 0.3 ms are not sleeps, and no thread starves for more than a few seconds.
-const SHORTEST_SLEEP: u64 = 1 << 20;
-const LONGEST_STARVATION: u64 = 1 << 33;
+/// Waits shorter than about 0.3 ms are not sleeps, and no thread starves for more than a few seconds.
+const SHORTEST_SLEEP: Ticks = Ticks(1 << 20);
+const LONGEST_STARVATION: Ticks = Ticks(1 << 33);
 /// A wait's time limit is outlasted if it is below about 0.15 s. Longer ones are usually watchdogs.
-const LONGEST_DEADLINE: u64 = 1 << 29;
+const LONGEST_DEADLINE: Ticks = Ticks(1 << 29);
 /// Exact grants for each instruction: usually enough for an array with an element per thread, and now and then many.
 const CLOSE_LOOKS: [u32; 4] = [64, 64, 256, 2048];
-/// Without earlier runs to go by: scheduling points, a thread's instructions, and ticks of starvation.
+/// Without earlier runs to go by: scheduling points, a thread's instructions, and how long one starves.
 const BLIND_STEPS: u64 = 2000;
-const BLIND_INSTRUCTIONS: u64 = 1 << 24;
-const BLIND_STARVATION: u64 = 1 << 28;
+const BLIND_INSTRUCTIONS: Instructions = Instructions(1 << 24);
+const BLIND_STARVATION: Ticks = Ticks(1 << 28);
 /// `Strategy::Sampling` draws at one in this many points.
 const SPARSENESS: [u64; 4] = [1, 1, 2, 4];
 
@@ -47,10 +47,10 @@ pub struct Planner {
     targets: Targets,
     steps: u64,
     /// The instructions of the longest thread, in the run where they were fewest. Spinning only adds to them.
-    instructions: Option<u64>,
+    instructions: Option<Instructions>,
     /// The same with its visits to the engine counted in.
-    effort: Option<u64>,
-    longest_wait: u64,
+    effort: Option<Instructions>,
+    longest_wait: Ticks,
     has_deadlines: bool,
     leads: Leads,
 }
@@ -60,13 +60,13 @@ impl Planner {
     pub fn learn(&mut self, shared: &Shared, plan: &Plan) {
         self.runs += 1;
         let hunt = &shared.hunt;
-        let least = |known: Option<u64>, now: u64| Some(known.map_or(now, |known| known.min(now)));
+        let least = |known: Option<Instructions>, now| known.into_iter().chain([Instructions(now)]).min();
         let positions = shared.used_records().iter().map(|record| record.position.load(Relaxed));
         self.instructions = least(self.instructions, positions.max().unwrap_or(0));
         self.has_deadlines = hunt.has_deadlines.load(Relaxed);
         // Starvation lengthens the waits of other threads, and must not feed on that.
         if plan.strategy == Strategy::Parallel || self.runs == 1 {
-            self.longest_wait = hunt.longest_wait.load(Relaxed);
+            self.longest_wait = Ticks(hunt.longest_wait.load(Relaxed));
         }
         if plan.strategy == Strategy::Parallel {
             return;
@@ -98,8 +98,8 @@ impl Planner {
             blind: true,
             keeps_slots_apart: true,
             close_looks: CLOSE_LOOKS[0],
-            spin_limit: Instructions(BLIND_INSTRUCTIONS),
-            starvation: Ticks(BLIND_STARVATION),
+            spin_limit: BLIND_INSTRUCTIONS,
+            starvation: BLIND_STARVATION,
         }
     }
 
@@ -123,19 +123,19 @@ impl Planner {
             blind: false,
             keeps_slots_apart: is_learning || random.u8(..8) == 0,
             close_looks: CLOSE_LOOKS[random.usize(..CLOSE_LOOKS.len())],
-            spin_limit: Instructions(self.choose_spin_limit(random)),
-            starvation: Ticks(match self.has_deadlines && random.bool() {
-                true => LONGEST_DEADLINE >> random.u8(..4),
+            spin_limit: self.choose_spin_limit(random),
+            starvation: match self.has_deadlines && random.bool() {
+                true => LONGEST_DEADLINE / (1 << random.u8(..4)),
                 false => (self.longest_wait.max(SHORTEST_SLEEP) * random.u64(3..=8) / 2).min(LONGEST_STARVATION),
-            }),
+            },
         }
     }
 
-    fn choose_spin_limit(&self, random: &mut Rng) -> u64 {
+    fn choose_spin_limit(&self, random: &mut Rng) -> Instructions {
         // A parallel run can spin for any length of time. A scheduled one without a limit measures the real work.
-        let Some((instructions, effort)) = self.instructions.zip(self.effort) else { return 0 };
+        let Some((instructions, effort)) = self.instructions.zip(self.effort) else { return Instructions(0) };
         // The longer one lets a thread that locks a lot finish its work; the shorter wastes less on one that spins.
-        (4 * instructions).max(if random.bool() { 2 * effort } else { 0 })
+        if random.bool() { (instructions * 4).max(effort * 2) } else { instructions * 4 }
     }
 
     fn choose_strategy(&self, random: &mut Rng) -> Strategy {

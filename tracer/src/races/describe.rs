@@ -37,8 +37,8 @@ impl Names<'_> {
         frames.collect()
     }
 
-    fn variable(&mut self, thread: ThreadId, address: u64) -> Option<Variable> {
-        let (file, address) = self.listener.data_at(self.trace, thread, GuestAddress(address))?;
+    fn variable(&mut self, thread: ThreadId, address: GuestAddress) -> Option<Variable> {
+        let (file, address) = self.listener.data_at(self.trace, thread, address)?;
         self.listener.symbols.module(self.trace, file).variable(address)
     }
 
@@ -72,7 +72,7 @@ impl Names<'_> {
         let held = snapshot.map(|snapshot| snapshot.locks.clone()).unwrap_or_default();
         let locks = held.into_iter().map(|(lock, place)| Lock {
             address: GuestAddress(lock.address),
-            variable: self.variable(side.thread, lock.address),
+            variable: self.variable(side.thread, GuestAddress(lock.address)),
             shared: lock.shared,
             taken_at: super::charged_frame(&self.frames(&[place])).cloned(),
         });

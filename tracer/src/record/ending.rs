@@ -33,7 +33,7 @@ pub const SIGNALS: [i32; 11] = [
 /// How long a thread that is writing output gets to log it before it is killed.
 const OUTPUT_GRACE: Duration = Duration::from_millis(500);
 /// How long other processes may outlive the first before the user is told why ditto is still there.
-const QUIET_WAIT: Duration = Duration::from_secs(2);
+pub const QUIET_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Ending {

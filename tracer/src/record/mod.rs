@@ -36,10 +36,12 @@ use crate::session::{Launch, Sink};
 use crate::trace::{Checkpoint, Header, Outcome, TraceWriter};
 use checkpoint::Checkpoints;
 use ending::Ending;
+pub use ending::QUIET_WAIT;
 use exec::{NewProgram, Starter};
 use logs::Logs;
 pub use series::Series;
 use server::Server;
+pub use watch::CRASHES_KEPT;
 use watch::Watcher;
 
 /// How often everything logged so far goes to the file, which bounds what a killed tracer loses.

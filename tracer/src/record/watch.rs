@@ -11,7 +11,7 @@ use crate::report::live::{self, Stuck, Tables, Thread, Watch};
 use crate::trace::{Cause, Outcome, Standing, TraceWriter};
 
 /// Crashes of processes other than the first that a trace keeps. Test suites provoke many on purpose.
-const CRASHES_KEPT: usize = 4;
+pub const CRASHES_KEPT: usize = 4;
 /// Signals that are a process's own failure. The others, like `SIGPIPE` and `SIGTERM`, are routine in a build.
 const CRASHES: [i32; 10] = {
     use libc::*;

@@ -228,7 +228,7 @@ impl Names<'_> {
                 WaitKind::Once => "once",
                 WaitKind::Join => "join",
             },
-            address: wait.address,
+            address: wait.address.0,
             variable: variable.map(|variable| variable.to_string()),
             holders: holders.collect(),
         }

@@ -240,7 +240,9 @@ impl Events {
         let touches = &mut self.touches[touches.start as usize..touches.end as usize];
         let key = |location: u32| (true, self.locations[location as usize].address);
         let found = touches.binary_search_by_key(&key(location), |touch| (touch.stores, key(touch.location).1));
-        found.into_iter().for_each(|index| touches[index].version = version);
+        if let Ok(index) = found {
+            touches[index].version = version;
+        }
     }
 
     /// A wait is due when the access after it is.

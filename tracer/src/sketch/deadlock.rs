@@ -7,8 +7,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use ditto_format::ThreadId;
 use ditto_format::shim::Call;
+use ditto_format::{GuestAddress, ThreadId};
 
 use super::logs::{Logs, Open};
 use super::tree::status_field;
@@ -21,7 +21,7 @@ struct Waiting {
     tid: u32,
     clock: u64,
     kind: WaitKind,
-    object: u64,
+    object: GuestAddress,
     site: u64,
     holder: Option<ThreadId>,
 }
@@ -60,8 +60,10 @@ impl Watch {
         for (&thread, &Waiting { kind, object, site, holder, .. }) in &self.waits {
             let holders = holder.iter().map(|&holder| Holder { thread: Some(holder), site: None }).collect();
             let variable = logs.locate(thread, object).unwrap_or_default().1;
-            let (stack, wait) =
-                (logs.stack(thread, site.saturating_sub(1)), Some(Wait { kind, address: object, variable, holders }));
+            let (stack, wait) = (
+                logs.stack(thread, GuestAddress(site.saturating_sub(1))),
+                Some(Wait { kind, address: object, variable, holders }),
+            );
             let in_cycle = self.cycles.contains(&thread);
             logs.writer.standing(Standing { thread, cause, activity: Activity::Asleep, in_cycle, stack, wait });
         }
@@ -92,5 +94,5 @@ fn waiting(open: &Open, logs: &Logs) -> Option<Waiting> {
         _ => return None,
     };
     let (site, holder) = (record.awaiting_site.load(Relaxed), holder.map(|holder| holder.start.thread));
-    Some(Waiting { pid, tid, clock, kind, object, site, holder })
+    Some(Waiting { pid, tid, clock, kind, object: GuestAddress(object), site, holder })
 }

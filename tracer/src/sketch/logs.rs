@@ -9,16 +9,14 @@ use std::{iter, path};
 use ditto_format::shared::state;
 use ditto_format::sketch::log::Entry;
 use ditto_format::sketch::shared::{Commit, MAX_THREADS, RING, Record, Shared, origin};
-use ditto_format::{Clock, Position, ThreadId};
+use ditto_format::{Clock, GuestAddress, Position, ThreadId};
 
 use super::modules::{self, Fingerprints, Module};
 use super::{Environment, tree};
 use crate::error::Error;
 use crate::process::segment::wake_all;
+use crate::record::CRASHES_KEPT;
 use crate::trace::{Activity, Cause, LogPiece, Origin, Place, Standing, ThreadEnd, ThreadStart, TraceWriter};
-
-/// The latest crashes that a sketch keeps. Test suites provoke many on purpose.
-const CRASHES_KEPT: usize = 4;
 
 /// A thread that may still log.
 pub struct Open<'a> {
@@ -43,7 +41,7 @@ pub struct Logs<'a> {
     /// For the start of the first thread's log.
     environment: &'a Environment,
     /// Each with its thread, signal and site.
-    crashes: VecDeque<(ThreadId, u8, u64)>,
+    crashes: VecDeque<(ThreadId, u8, GuestAddress)>,
 }
 
 fn append(bytes: &mut Vec<u8>, entry: &Entry) {
@@ -56,8 +54,16 @@ fn overwritten() -> Error {
 
 impl<'a> Logs<'a> {
     pub fn new(shared: &'a Shared, writer: TraceWriter, environment: &'a Environment) -> Self {
-        let (open, family, modules, fingerprints, crashes) = Default::default();
-        Self { shared, writer, open, family, modules, fingerprints, environment, crashes }
+        Self {
+            shared,
+            writer,
+            open: BTreeMap::new(),
+            family: HashMap::new(),
+            modules: HashMap::new(),
+            fingerprints: Fingerprints::default(),
+            environment,
+            crashes: VecDeque::new(),
+        }
     }
 
     pub fn has_begun(&self) -> bool {
@@ -167,7 +173,7 @@ impl<'a> Logs<'a> {
             (counts.filter(|&(_, count)| count != 0).collect(), Position(record.clock.swap(0, Relaxed)));
         self.writer.thread_end(ThreadEnd { thread, position, successor: None, calls });
         if let signal @ 1.. = record.signal.swap(0, Acquire) {
-            self.crashes.push_back((thread, signal as u8, record.signal_site.load(Relaxed)));
+            self.crashes.push_back((thread, signal as u8, GuestAddress(record.signal_site.load(Relaxed))));
             self.crashes.drain(..self.crashes.len().saturating_sub(CRASHES_KEPT));
         }
         record.commit.store(0, Relaxed);
@@ -196,13 +202,13 @@ impl<'a> Logs<'a> {
     }
 
     /// All that a sketch has of a stack: the one frame at `site`, unless that is zero.
-    pub fn stack(&mut self, thread: ThreadId, site: u64) -> Vec<Place> {
-        let place = self.locate(thread, site).map_or(Place { file: None, offset: site }, |(code, _)| code);
-        (site != 0).then_some(place).into_iter().collect()
+    pub fn stack(&mut self, thread: ThreadId, site: GuestAddress) -> Vec<Place> {
+        let place = self.locate(thread, site).map_or(Place { file: None, offset: site.0 }, |(code, _)| code);
+        (!site.is_null()).then_some(place).into_iter().collect()
     }
 
     /// As [`modules::locate`], in the process of `thread`.
-    pub fn locate(&mut self, thread: ThreadId, address: u64) -> Option<(Place, Place)> {
+    pub fn locate(&mut self, thread: ThreadId, address: GuestAddress) -> Option<(Place, Place)> {
         let mut ancestors = iter::successors(Some(thread), |thread| self.family.get(thread)?.0);
         modules::locate(ancestors.find_map(|thread| self.modules.get(&thread))?, address, &mut self.writer)
     }

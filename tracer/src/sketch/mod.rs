@@ -18,7 +18,7 @@ use std::ffi::OsString;
 use ditto_format::sketch::{PADDING, Role, VARIABLE};
 pub(crate) use record::record;
 pub use replay::replay;
-pub use reproduce::{Attempted, Search, reproduce};
+pub use reproduce::{Attempted, ReproduceOptions, reproduce};
 
 use crate::process::shims::MemoryFile;
 use crate::session::Environment;

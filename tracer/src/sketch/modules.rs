@@ -6,6 +6,8 @@ use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use ditto_format::GuestAddress;
+
 use crate::elf::{Elf, ReadCache};
 use crate::trace::{Place, TraceWriter};
 
@@ -48,7 +50,11 @@ pub struct Module {
 }
 
 /// An address as a place in code and as a place among variables. Its module is stored, so that reports have names.
-pub fn locate(modules: &[Module], address: u64, writer: &mut TraceWriter) -> Option<(Place, Place)> {
+pub fn locate(
+    modules: &[Module],
+    GuestAddress(address): GuestAddress,
+    writer: &mut TraceWriter,
+) -> Option<(Place, Place)> {
     let module = modules.iter().filter(|module| module.bias <= address).max_by_key(|module| module.bias)?;
     let (cache, linked) = (ReadCache::new(File::open(&module.path).ok()?), address - module.bias);
     let layout = Elf::parse(&cache)?.layout;

@@ -28,7 +28,7 @@ const HANG_TIMEOUT: (u32, Duration) = (2, Duration::from_secs(1));
 const GRACE: (u32, Duration) = (4, Duration::from_millis(20));
 
 #[derive(Clone, Debug)]
-pub struct Search {
+pub struct ReproduceOptions {
     pub output: PathBuf,
     pub runs: Option<u64>,
     pub time: Option<Duration>,
@@ -52,7 +52,7 @@ pub struct Attempted {
 }
 
 /// This process takes on the sketch's directory and environment, so it must have no other thread.
-pub fn reproduce(trace: &mut Trace, search: &Search) -> Result<Attempted, Error> {
+pub fn reproduce(trace: &mut Trace, search: &ReproduceOptions) -> Result<Attempted, Error> {
     let (started, output) = (Instant::now(), path::absolute(&search.output).to("find the current directory")?);
     let sketch = Sketch::open(trace)?;
     let scaled = |(factor, least): (u32, Duration)| sketch.duration.saturating_mul(factor).saturating_add(least);

@@ -19,6 +19,7 @@ use ditto_format::sketch::shared::Shared;
 use crate::error::{Attempt, Error};
 use crate::process::tracee;
 use crate::process::wakeups::Wakeups;
+use crate::record::QUIET_WAIT;
 use crate::session::{Environment, Launch, Sink};
 use crate::trace::Outcome;
 
@@ -27,8 +28,6 @@ pub const SIGNALS: [i32; 8] = {
     use libc::*;
     [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGABRT]
 };
-/// How long other processes may outlive the first before the user is told why ditto is still there.
-const QUIET_WAIT: Duration = Duration::from_secs(2);
 
 pub struct Tree<'a> {
     pub wakeups: Wakeups<'a>,

@@ -51,7 +51,7 @@ impl Atomics {
         while let Ok(Some(header)) = headers.next() {
             atomics.units.extend(atomics.dwarf.unit(header));
         }
-        let (mut variables, mut blocks) = Default::default();
+        let (mut variables, mut blocks) = (Vec::new(), Vec::new());
         // What can be read of a damaged unit still counts.
         (0..atomics.units.len()).for_each(|unit| _ = atomics.scan(unit, &mut variables, &mut blocks));
         variables.sort_by_key(|&(address, _)| address);

@@ -13,6 +13,7 @@ use crate::elf::{Elf, Layout, Symbol};
 /// Where distributions install debug information that they have split off.
 const DEBUG_FILES: &str = "/usr/lib/debug/.build-id";
 
+#[derive(Default)]
 pub struct Module {
     path: PathBuf,
     bytes: Vec<u8>,
@@ -26,8 +27,7 @@ pub struct Module {
 impl Module {
     pub fn new(path: PathBuf, bytes: Vec<u8>) -> Self {
         let layout = Elf::parse(&*bytes).map(|elf| elf.layout).unwrap_or_default();
-        let (debug_file, dwarf, functions, variables) = Default::default();
-        Self { path, bytes, layout, debug_file, dwarf, functions, variables }
+        Self { path, bytes, layout, ..Self::default() }
     }
 
     pub fn path(&self) -> &Path {

@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use ditto_format::GuestAddress;
-use ditto_format::ThreadId;
 use ditto_format::log::Stream;
 use ditto_format::races::journal::Happening;
 use ditto_format::shared::MAX_THREADS;
 use ditto_format::shim::{Call, UNWOUND};
 use ditto_format::syscalls::{self, Waiting, is_futex_wait, is_futex_wake, waiting};
+use ditto_format::{GuestAddress, ThreadId};
 
 use super::arrows::{self, Act, Object};
 use super::axis::CALL_STEPS;
@@ -72,8 +71,16 @@ fn is_join(call: Call) -> bool {
 
 impl<'a> Builder<'a> {
     pub fn new(trace: &'a mut Trace, listener: &'a mut Listener, outputs: &'a BTreeMap<u64, Vec<u8>>) -> Self {
-        let (timeline, names, object_names, thread_pointers, acts) = Default::default();
-        Self { timeline, trace, listener, outputs, names, object_names, thread_pointers, acts }
+        Self {
+            timeline: Timeline::default(),
+            trace,
+            listener,
+            outputs,
+            names: HashMap::new(),
+            object_names: HashMap::new(),
+            thread_pointers: HashMap::new(),
+            acts: Vec::new(),
+        }
     }
 
     pub fn mark(&mut self, kind: EventKind, start: Point, name: &str) {

@@ -65,7 +65,9 @@ pub fn draw(path: &Path, races: &[Race]) -> Result<(Timeline, Option<Error>), Er
         }
     }
     races.iter().for_each(|race| add_race(&mut builder, &strands, &mut sites, race));
-    report.iter().for_each(|report| add_failure(&mut builder, &strands, &mut sites, report));
+    if let Some(report) = &report {
+        add_failure(&mut builder, &strands, &mut sites, report);
+    }
 
     let mut timeline = builder.finish();
     timeline.command = trace.header().command.clone();

@@ -53,7 +53,9 @@ impl Destination {
 
     /// Notes that the writer has put another file in the new trace's place.
     pub fn follow(&mut self, inode: u64) {
-        self.created.iter_mut().for_each(|created| created.2 = inode);
+        if let Some(created) = &mut self.created {
+            created.2 = inode;
+        }
     }
 
     /// Settles on the new trace.

@@ -111,8 +111,9 @@ impl Record {
             }
             Self::Log { thread, horizon, edges, edge_bytes, packed } => {
                 fields.number(thread.0).number(horizon.0).number(*edges).number(*edge_bytes);
-                packed.iter().for_each(|packed| packed.encode(fields));
-                if packed.is_some() { PACKED_LOG } else { LOG }
+                let Some(packed) = packed else { return LOG };
+                packed.encode(fields);
+                PACKED_LOG
             }
             Self::ThreadEnd(end) => {
                 fields.number(end.thread.0).number(end.position.0).number(end.successor.map_or(0, |next| next.0));

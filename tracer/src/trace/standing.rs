@@ -1,6 +1,6 @@
 //! Where a thread stood when its process failed or the run was ended. Addresses are raw: names are looked up later.
 
-use ditto_format::{FileId, ThreadId};
+use ditto_format::{FileId, GuestAddress, ThreadId};
 
 use super::error::Flaw;
 use super::limits;
@@ -48,7 +48,7 @@ pub struct Place {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Wait {
     pub kind: WaitKind,
-    pub address: u64,
+    pub address: GuestAddress,
     /// The module whose variables may include the object, and the distance from that module's start in memory.
     pub variable: Place,
     /// Who has the lock, or the thread that is being joined.
@@ -117,7 +117,7 @@ impl Standing {
         self.stack.iter().for_each(|place| place.encode(fields));
         fields.number(self.wait.as_ref().map_or(0, |wait| wait.kind as u8));
         let Some(wait) = &self.wait else { return };
-        wait.variable.encode(fields.number(wait.address));
+        wait.variable.encode(fields.number(wait.address.0));
         fields.count(wait.holders.len());
         for holder in &wait.holders {
             holder.site.unwrap_or_default().encode(fields.number(holder.thread.map_or(0, |thread| thread.0)));
@@ -142,7 +142,7 @@ impl Standing {
             Some(None) => return Ok(None),
             Some(Some(&kind)) => Some(Wait {
                 kind,
-                address: fields.number()?,
+                address: GuestAddress(fields.number()?),
                 variable: Place::decode(fields)?,
                 holders: fields.list("the number of a lock's holders", limits::ITEMS, Holder::decode)?,
             }),
@@ -165,7 +165,7 @@ mod tests {
             activity: Activity::Asleep,
             in_cycle: true,
             stack: vec![Place { file: None, offset: 7 }],
-            wait: Some(Wait { kind, address: 8, variable: place, holders }),
+            wait: Some(Wait { kind, address: GuestAddress(8), variable: place, holders }),
         };
         let mut bytes = Vec::new();
         standing.encode(&mut FieldWriter(&mut bytes));

@@ -6,7 +6,7 @@ mod logs;
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::{File, Metadata};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -26,6 +26,7 @@ use super::packer::{Effort, Packer};
 use super::queue::{BATCH, Queue};
 use super::record::Record;
 use super::standing::Standing;
+use crate::say;
 use logs::LogPolicy;
 
 /// Files and checkpoints are cut into pieces that stay in the processor's cache, in buffers that fault in few pages.
@@ -194,7 +195,9 @@ impl TraceWriter {
         if let Some((worker, mut destination)) = self.running.take() {
             // Whatever went wrong concerns a file that nobody wants.
             let _ = worker.join();
-            self.ledger.inode().into_iter().for_each(|inode| destination.follow(inode));
+            if let Some(inode) = self.ledger.inode() {
+                destination.follow(inode);
+            }
             destination.undo();
         }
     }
@@ -243,11 +246,6 @@ fn spawn_without_signals<T: Send + 'static>(work: impl FnOnce() -> T + Send + 's
     spawned
 }
 
-/// One write, so that the line does not mingle with the program's output.
-fn warn(message: &str) {
-    let _ = io::stderr().write_all(format!("ditto: {message}\n").as_bytes());
-}
-
 struct Worker {
     queue: Arc<Queue<Job>>,
     packer: Packer,
@@ -270,7 +268,7 @@ impl Worker {
     fn run(mut self, header: &Record, path: PathBuf) -> Result<(), WriteError> {
         self.write_all(header).map_err(|source| {
             self.queue.abandon();
-            warn(&format!("cannot write to {}: {source}; the rest of the run is not recorded", path.display()));
+            say(format_args!("cannot write to {}: {source}; the rest of the run is not recorded", path.display()));
             match self.packer.written() {
                 0 => WriteError::NothingWritten { path, source },
                 kept => WriteError::Truncated { path, kept, source },
@@ -335,7 +333,7 @@ impl Worker {
                 Ok(count) => count,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 Err(error) => {
-                    warn(&format!("cannot store {}: {error}; replay will stop where it is needed", path.display()));
+                    say(format_args!("cannot store {}: {error}; replay will stop where it is needed", path.display()));
                     return Ok(());
                 }
             };
@@ -344,7 +342,7 @@ impl Worker {
             size += count as u64;
         }
         if file.metadata().is_ok_and(|now| now.len() != before.len() || now.modified().ok() != before.modified().ok()) {
-            warn(&format!("{} changed while it was being stored; replay may diverge", path.display()));
+            say(format_args!("{} changed while it was being stored; replay may diverge", path.display()));
         }
         self.packer.add(&Record::File { file: id, size, path })
     }

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::PathBuf;
 
-use ditto_format::ThreadId;
 use ditto_format::log::Span;
 use ditto_format::shared::debug::{Cause, ThreadView, Watch};
+use ditto_format::{GuestAddress, ThreadId};
 use gdbstub::common::{Signal, Tid};
 use gdbstub::stub::MultiThreadStopReason as StopReason;
 use gdbstub::target::ext::base::multithread::{
@@ -77,19 +77,18 @@ impl<'a> Target<'a> {
     pub fn new(mut session: Session<'a>, program: Program) -> Self {
         let layout = Layout::new(session.trace().features().iter().any(|name| name.starts_with("avx512")));
         let first = session.navigator.here.thread;
-        let (lone_tid, motion, named, stop, open_files, after_monitor) = Default::default();
         Self {
             session,
             program,
             layout,
             stopped: first,
             focus: first,
-            lone_tid,
-            motion,
-            named,
-            stop,
-            open_files,
-            after_monitor,
+            lone_tid: None,
+            motion: Motion::default(),
+            named: None,
+            stop: None,
+            open_files: BTreeMap::new(),
+            after_monitor: None,
         }
     }
 
@@ -201,11 +200,11 @@ impl MultiThreadBase for Target<'_> {
 
     fn read_addrs(&mut self, address: u64, into: &mut [u8], tid: Tid) -> TargetResult<usize, Self> {
         self.focus = self.thread(tid.get() as u32)?.unwrap_or(self.focus);
-        Some(self.session.read(address, into)?).filter(|&length| length > 0).ok_or(TargetError::NonFatal)
+        Some(self.session.read(GuestAddress(address), into)?).filter(|&length| length > 0).ok_or(TargetError::NonFatal)
     }
 
     fn write_addrs(&mut self, address: u64, bytes: &[u8], _: Tid) -> TargetResult<(), Self> {
-        self.session.write(address, bytes)?.then_some(()).ok_or(TargetError::NonFatal)
+        self.session.write(GuestAddress(address), bytes)?.then_some(()).ok_or(TargetError::NonFatal)
     }
 
     /// gdbstub tells a new connection that the first of these has stopped.
@@ -233,7 +232,7 @@ impl MultiThreadResume for Target<'_> {
     }
 
     fn clear_resume_actions(&mut self) -> Result<(), Error> {
-        (self.motion, self.named) = Default::default();
+        (self.motion, self.named) = (Motion::default(), None);
         Ok(())
     }
 
@@ -294,11 +293,11 @@ impl Breakpoints for Target<'_> {
 
 impl SwBreakpoint for Target<'_> {
     fn add_sw_breakpoint(&mut self, address: u64, _: usize) -> TargetResult<bool, Self> {
-        Ok(self.session.change_breakpoint(address, true))
+        Ok(self.session.change_breakpoint(GuestAddress(address), true))
     }
 
     fn remove_sw_breakpoint(&mut self, address: u64, _: usize) -> TargetResult<bool, Self> {
-        Ok(self.session.change_breakpoint(address, false))
+        Ok(self.session.change_breakpoint(GuestAddress(address), false))
     }
 }
 

@@ -9,9 +9,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use ditto_format::FileId;
 use ditto_format::layout::PAGE;
 use ditto_format::shared::debug::FileView;
+use ditto_format::{FileId, GuestAddress};
 
 pub use sysroot::Sysroot;
 
@@ -29,7 +29,7 @@ const LINKER_BASE: u64 = 32;
 
 fn bytes(session: &mut Session, address: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
-    let length = session.read(address, &mut bytes).unwrap_or(0);
+    let length = session.read(GuestAddress(address), &mut bytes).unwrap_or(0);
     bytes.truncate(length);
     bytes
 }

@@ -5,10 +5,10 @@
 
 use std::os::unix::fs::FileExt;
 
-use ditto_format::ThreadId;
 use ditto_format::layout::is_reserved;
 use ditto_format::log::Registers;
 use ditto_format::shared::debug::{Command, ThreadView};
+use ditto_format::{GuestAddress, ThreadId};
 
 use super::Session;
 use crate::debug::pool::Process;
@@ -61,7 +61,7 @@ impl Session<'_> {
     }
 
     /// Returns whether the bytes were written.
-    pub fn write(&mut self, address: u64, bytes: &[u8]) -> Result<bool, Error> {
+    pub fn write(&mut self, GuestAddress(address): GuestAddress, bytes: &[u8]) -> Result<bool, Error> {
         let (end, fills_room) = (address.saturating_add(bytes.len() as u64), address == self.calls.room);
         if bytes.is_empty() || is_reserved(&(address..end)) || self.copy_for_write(fills_room)?.is_none() {
             return Ok(bytes.is_empty());

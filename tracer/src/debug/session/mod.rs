@@ -7,9 +7,9 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use ditto_format::ThreadId;
 use ditto_format::layout::is_reserved;
 use ditto_format::shared::debug::{Command, FileView, Hit, MAX_BREAKPOINTS, MAX_WATCHES, Moment, ThreadView, Watch};
+use ditto_format::{GuestAddress, ThreadId};
 
 pub use motion::{Event, Motion};
 
@@ -38,18 +38,16 @@ pub struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn new(navigator: Navigator<'a>) -> Self {
-        let (triggers, former_breakpoints, calls, passed_hit, unsearched, is_end_reported) = Default::default();
-        let (threads, memory) = (None, None);
         Self {
             navigator,
-            triggers,
-            former_breakpoints,
-            calls,
-            passed_hit,
-            unsearched,
-            is_end_reported,
-            threads,
-            memory,
+            triggers: Triggers::default(),
+            former_breakpoints: HashSet::new(),
+            calls: Calls::default(),
+            passed_hit: None,
+            unsearched: Moment::default(),
+            is_end_reported: false,
+            threads: None,
+            memory: None,
         }
     }
 
@@ -135,13 +133,13 @@ impl<'a> Session<'a> {
     }
 
     /// Returns how many bytes the program has at `address`.
-    pub fn read(&mut self, address: u64, into: &mut [u8]) -> Result<usize, Error> {
+    pub fn read(&mut self, GuestAddress(address): GuestAddress, into: &mut [u8]) -> Result<usize, Error> {
         let is_dittos = is_reserved(&(address..address.saturating_add(into.len() as u64)));
         Ok(if is_dittos { 0 } else { self.memory()?.read_at(into, address).unwrap_or(0) })
     }
 
     /// Sets or lifts a breakpoint, and returns whether that could be done.
-    pub fn change_breakpoint(&mut self, address: u64, set: bool) -> bool {
+    pub fn change_breakpoint(&mut self, GuestAddress(address): GuestAddress, set: bool) -> bool {
         let breakpoints = &mut self.triggers.breakpoints;
         match breakpoints.binary_search(&address) {
             // One place stays free for the breakpoint that a step starts from.

@@ -75,7 +75,8 @@ impl Session<'_> {
     pub fn jump(&mut self, moment: Moment) -> Result<ThreadId, Error> {
         self.end_calls();
         let stop = self.navigator.go_to(moment)?;
-        (self.threads, self.memory, self.passed_hit, self.unsearched, self.is_end_reported) = Default::default();
+        (self.threads, self.memory, self.passed_hit) = (None, None, None);
+        (self.unsearched, self.is_end_reported) = (Moment::default(), false);
         let failed = if matches!(stop, Stop::End) { self.failed_thread()? } else { None };
         Ok(failed.map_or(self.navigator.here.thread, |view| view.thread))
     }

@@ -127,7 +127,7 @@ fn pair_forces_both_orders_and_more_often_the_one_not_seen() {
 
 #[test]
 fn starve_outlasts_the_programs_sleeps_without_feeding_on_its_own() {
-    const SLEEP: u64 = 8 * SHORTEST_SLEEP;
+    const SLEEP: u64 = 8 * SHORTEST_SLEEP.0;
     let mut program = Program::new();
     program.segment.hunt.longest_wait.store(SLEEP, Relaxed);
     program.run(0..2, None);

@@ -11,9 +11,9 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use ditto_format::ThreadId;
 use ditto_format::log::Registers;
 use ditto_format::shared::{Identity, Shared, ThreadRecord, activity, state};
+use ditto_format::{GuestAddress, ThreadId};
 
 use crate::trace::{Activity, Cause, Holder, Standing, TraceWriter, Wait};
 pub use deadlock::{Stuck, Watch};
@@ -111,7 +111,7 @@ pub fn capture(threads: &[Thread], cause: Cause, writer: &TraceWriter, tables: &
             holders.retain(|holder| holder.site.is_some());
         }
         holders.extend(waiting.is_abandoned.then_some(Holder { thread: None, site: None }));
-        Wait { kind: waiting.kind, address: waiting.object, variable: maps.data(waiting.object), holders }
+        Wait { kind: waiting.kind, address: GuestAddress(waiting.object), variable: maps.data(waiting.object), holders }
     };
     let standing = |(index, thread): (usize, &Thread)| {
         let stack = thread.registers(&memory).map(|registers| unwinder.stack(thread, &registers));

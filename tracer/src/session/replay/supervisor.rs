@@ -29,7 +29,9 @@ const PROCESSES_AT_ONCE: usize = 64;
 pub fn run(trace: &mut Trace, at: StartAt, sink: &Sink, listener: Option<&mut dyn Listener>) -> Result<Outcome, Error> {
     let pass = listener.as_ref().map(|listener| listener.pass()).unwrap_or_default();
     let start::Start { number, cut, segment, files } = start::prepare(trace, at, Mode::Replay(pass))?;
-    listener.iter().try_for_each(|listener| listener.prepare(&segment.race_board))?;
+    if let Some(listener) = &listener {
+        listener.prepare(&segment.race_board)?;
+    }
     let mut wakeups = Wakeups::new(&segment, &[]);
     let mut replay = Replay {
         segment: &segment,
@@ -223,7 +225,9 @@ impl Replay<'_> {
                 Some(_) => Some(Request::REFUSED),
                 None => None,
             };
-            reply.into_iter().for_each(|reply| segment::answer(record, reply));
+            if let Some(reply) = reply {
+                segment::answer(record, reply);
+            }
         }
         // Only this thread frees records, and a parent claims its child's before it ends.
         Ok(!self.starting.is_empty()

@@ -25,6 +25,7 @@ use crate::trace::record::Record;
 use crate::trace::wire::FieldReader;
 
 /// The trace's file, which is another one after each trim.
+#[derive(Default)]
 pub struct TrimmedFile {
     pub path: PathBuf,
     pub inode: AtomicU64,

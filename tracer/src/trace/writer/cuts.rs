@@ -9,7 +9,8 @@ use std::time::Instant;
 use ditto_format::FileId;
 use ditto_format::layout::PAGE;
 
-use super::{BATCH, Job, PIECE_SIZE, TraceWriter, Worker, warn};
+use super::{BATCH, Job, PIECE_SIZE, TraceWriter, Worker};
+use crate::say;
 use crate::trace::cut::{Cut, CutRecord, CutSummary, Trim, TrimmedFile};
 use crate::trace::error::{Flaw, WriteError};
 use crate::trace::limits;
@@ -54,8 +55,7 @@ impl TraceWriter {
             let source = io::Error::other("--keep-last needs a regular file");
             return Err(WriteError::Create { path: self.path.clone(), source });
         };
-        let (is_busy, has_failed) = Default::default();
-        let file = Arc::new(TrimmedFile { path: path.into(), inode: inode.into(), is_busy, has_failed });
+        let file = Arc::new(TrimmedFile { path: path.into(), inode: inode.into(), ..TrimmedFile::default() });
         self.ledger.window = Some(Window { size: count.max(1), trims: VecDeque::new(), file });
         self.queue.push(Job::ExpectTrims, 0);
         Ok(())
@@ -127,7 +127,7 @@ impl Worker {
             Ok(packer) => self.packer = packer,
             Err(_) if file.has_failed.swap(true, SeqCst) => {}
             Err(error) => {
-                warn(&format!("cannot drop old checkpoints from {}: {error}; it keeps growing", file.path.display()))
+                say(format_args!("cannot drop old checkpoints from {}: {error}; it keeps growing", file.path.display()))
             }
         }
         file.is_busy.store(false, SeqCst);
