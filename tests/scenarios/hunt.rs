@@ -20,6 +20,7 @@ pub fn trials() -> Vec<Trial> {
         scenario(jobs_and_shards_make_exactly_their_runs, &[]),
         scenario(time_alone_ends_a_hunt, &[]),
         scenario(constant_failure_is_told_from_a_flaky_one, &[]),
+        scenario(program_that_sounds_like_ditto_is_an_ordinary_failure, &[]),
         scenario(slow_run_times_out, &[]),
         scenario(skipped_test_is_no_failure, &[]),
         scenario(missing_program_is_an_error, &[]),
@@ -130,6 +131,11 @@ fn constant_failure_is_told_from_a_flaky_one() -> Result<()> {
         Hunt::of_script(options, script, 1)?.outcome.require_message(verdict)?;
     }
     Ok(())
+}
+
+fn program_that_sounds_like_ditto_is_an_ordinary_failure() -> Result<()> {
+    let hunt = Hunt::of_script("--runs 1", "echo 'ditto: it has diverged' >&2; exit 125", 1)?;
+    hunt.outcome.require_message("whose replay failed in the same way")
 }
 
 fn slow_run_times_out() -> Result<()> {
