@@ -7,20 +7,18 @@ use alloc::vec::Vec;
 use ditto_format::cpu;
 use ditto_format::layout::{PAGE, USER_END, is_reserved};
 use ditto_format::log::{Entry, Span, Stream};
-use ditto_format::shared::debug::{Cause, Hit, Stop};
 use ditto_rewriter::Trap;
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EBADF, EFAULT, EINVAL, ENOMEM, ENOSYS, ESPIPE};
 use linux_raw_sys::general as linux;
 
-use super::Debugger;
+use super::process::Process;
 use crate::host::guest;
 use crate::host::inbox::Inbox;
 use crate::host::sys::{self, error};
-use crate::machine::Fault;
-use crate::machine::{Machine, Next};
+use crate::machine::{Fault, Machine};
 use crate::mappings::MAPPINGS;
-use crate::replay::effects::show;
+use crate::replay::output::show;
 
 /// New memory comes from this range, which lies between those that Linux and the sanitizers use.
 const SPARE: Span = Span { start: 0x3000_0000_0000, length: 1 << 40 };
@@ -64,69 +62,62 @@ fn read_iovec(address: u64) -> Option<Span> {
     Some(Span::new(word(address)?, word(address.wrapping_add(8))?))
 }
 
-impl Debugger {
-    /// Stops the call where it is, with `signal`.
-    pub(super) fn abandon_call(&mut self, signal: u32) {
-        let hit = Hit { moment: self.now, thread: self.thread().id, cause: Cause::Signal(signal as u8) };
-        self.halt = Some(Stop::Hit(hit));
-    }
+/// What comes of a system call that a called function makes.
+pub enum Outcome {
+    Return(i64),
+    /// It returns this after a change of mappings.
+    Change(Entry<'static>, i64),
+    /// The function stops where it is, with this signal.
+    Abandon(u32),
+}
 
-    pub(super) fn improvise_call(&mut self, next: Next) {
-        let machine = &self.thread().machine;
-        let [number, first, second, third, fourth] =
-            [Gpr::RAX, Gpr::RDI, Gpr::RSI, Gpr::RDX, Gpr::R10].map(|register| machine.get(register));
-        let span = Span::new(first, second.checked_next_multiple_of(PAGE).unwrap_or(0));
-        let is_mapped = || MAPPINGS.lock().within(span).map(|part| part.span.length).sum::<u64>() == span.length;
-        let is_valid = || first.is_multiple_of(PAGE) && span.length > 0 && is_mapped();
-        let (protection, command) = (third as u8 & 7, second as u32 & linux::FUTEX_CMD_MASK as u32);
-        let result = match number as u32 {
-            linux::__NR_write => write(first, [Some(Span::new(second, third))].into_iter()),
-            linux::__NR_writev => {
-                write(first, (0..third.min(MAX_PIECES)).map(|index| read_iovec(second.wrapping_add(16 * index))))
-            }
-            linux::__NR_mmap if fourth as u32 & linux::MAP_ANONYMOUS != 0 => {
-                self.improvise_map(span, protection, fourth as u32 & linux::MAP_FIXED != 0)
-            }
-            linux::__NR_munmap if is_valid() => self.improvise(Entry::Unmap(span)),
-            linux::__NR_mprotect if is_valid() => self.improvise(Entry::Protect { span, protection }),
-            // `dprintf` gives up on any other error.
-            linux::__NR_lseek => error(ESPIPE),
-            // The heap stays as it is, so `malloc` turns to `mmap`.
-            linux::__NR_brk => 0,
-            linux::__NR_gettid => self.thread().facts.tid.into(),
-            linux::__NR_getpid => self.threads[0].facts.tid.into(),
-            linux::__NR_futex if matches!(command, linux::FUTEX_WAKE | linux::FUTEX_WAKE_BITSET) => 0,
-            linux::__NR_futex => {
-                _ = show(Stream::Error, b"ditto: the call waits for another thread, and none runs during a call\n");
-                return self.abandon_call(linux::SIGABRT);
-            }
-            linux::__NR_exit | linux::__NR_exit_group => {
-                _ = show(Stream::Error, b"ditto: the call tries to exit\n");
-                return self.abandon_call(linux::SIGABRT);
-            }
-            linux::__NR_tgkill if third != 0 => return self.abandon_call(third as u32),
-            linux::__NR_rt_sigprocmask => 0,
-            _ => error(ENOSYS),
-        };
-        self.thread_mut().machine.return_from_call(result, next);
-    }
+pub fn improvise_system_call(process: &Process) -> Outcome {
+    let [number, first, second, third, fourth] =
+        [Gpr::RAX, Gpr::RDI, Gpr::RSI, Gpr::RDX, Gpr::R10].map(|register| process.machine().get(register));
+    let span = Span::new(first, second.checked_next_multiple_of(PAGE).unwrap_or(0));
+    let is_mapped = || MAPPINGS.lock().within(span).map(|part| part.span.length).sum::<u64>() == span.length;
+    let is_valid = || first.is_multiple_of(PAGE) && span.length > 0 && is_mapped();
+    let (protection, command) = (third as u8 & 7, second as u32 & linux::FUTEX_CMD_MASK as u32);
+    Outcome::Return(match number as u32 {
+        linux::__NR_write => write(first, [Some(Span::new(second, third))].into_iter()),
+        linux::__NR_writev => {
+            write(first, (0..third.min(MAX_PIECES)).map(|index| read_iovec(second.wrapping_add(16 * index))))
+        }
+        linux::__NR_mmap if fourth as u32 & linux::MAP_ANONYMOUS != 0 => {
+            return improvise_map(span, protection, fourth as u32 & linux::MAP_FIXED != 0);
+        }
+        linux::__NR_munmap if is_valid() => return Outcome::Change(Entry::Unmap(span), 0),
+        linux::__NR_mprotect if is_valid() => return Outcome::Change(Entry::Protect { span, protection }, 0),
+        // `dprintf` gives up on any other error.
+        linux::__NR_lseek => error(ESPIPE),
+        // The heap stays as it is, so `malloc` turns to `mmap`.
+        linux::__NR_brk => 0,
+        linux::__NR_gettid => process.thread().facts.tid.into(),
+        linux::__NR_getpid => process.threads[0].facts.tid.into(),
+        linux::__NR_futex if matches!(command, linux::FUTEX_WAKE | linux::FUTEX_WAKE_BITSET) => 0,
+        linux::__NR_futex => {
+            _ = show(Stream::Error, b"ditto: the call waits for another thread, and none runs during a call\n");
+            return Outcome::Abandon(linux::SIGABRT);
+        }
+        linux::__NR_exit | linux::__NR_exit_group => {
+            _ = show(Stream::Error, b"ditto: the call tries to exit\n");
+            return Outcome::Abandon(linux::SIGABRT);
+        }
+        linux::__NR_tgkill if third != 0 => return Outcome::Abandon(third as u32),
+        linux::__NR_rt_sigprocmask => 0,
+        _ => error(ENOSYS),
+    })
+}
 
-    fn improvise(&mut self, change: Entry) -> i64 {
-        self.change_memory(change);
-        0
+fn improvise_map(mut span: Span, protection: u8, is_fixed: bool) -> Outcome {
+    if !is_fixed {
+        span.start = MAPPINGS.lock().within(SPARE).last().map_or(SPARE.start, |last| last.span.end());
     }
-
-    fn improvise_map(&mut self, mut span: Span, protection: u8, is_fixed: bool) -> i64 {
-        if !is_fixed {
-            span.start = MAPPINGS.lock().within(SPARE).last().map_or(SPARE.start, |last| last.span.end());
-        }
-        if span.length == 0 || !span.start.is_multiple_of(PAGE) {
-            return error(EINVAL);
-        }
-        if span.end() > if is_fixed { USER_END } else { SPARE.end() } || is_reserved(&span.range()) {
-            return error(ENOMEM);
-        }
-        self.change_memory(Entry::Map { span, protection, source: None });
-        span.start as i64
+    if span.length == 0 || !span.start.is_multiple_of(PAGE) {
+        return Outcome::Return(error(EINVAL));
     }
+    if span.end() > if is_fixed { USER_END } else { SPARE.end() } || is_reserved(&span.range()) {
+        return Outcome::Return(error(ENOMEM));
+    }
+    Outcome::Change(Entry::Map { span, protection, source: None }, span.start as i64)
 }

@@ -3,12 +3,8 @@
 use alloc::vec::Vec;
 
 use ditto_format::ThreadId;
-use ditto_format::log::{Child, Entry, Span};
-use ditto_format::shared::debug::Stop;
+use ditto_format::log::{Entry, Span};
 use linux_raw_sys::general as linux;
-
-use super::Debugger;
-use super::schedule::Schedule;
 
 #[derive(Default)]
 pub struct Forks {
@@ -28,6 +24,12 @@ fn subtract(spans: &mut Vec<Span>, hole: Span) {
 impl Forks {
     pub fn is_followed(&self, child: ThreadId) -> bool {
         self.lineage.last() == Some(&child)
+    }
+
+    /// What the kernel would have done to the memory of a child.
+    pub fn changes_for_child(&self) -> Vec<Entry<'static>> {
+        let wiped = self.wiped.iter().map(|&span| Entry::Advise { span, advice: linux::MADV_DONTNEED as u8 });
+        wiped.chain(self.withheld.iter().copied().map(Entry::Unmap)).collect()
     }
 
     /// Takes note of a change of mappings. Returns whether nothing else is to come of it.
@@ -55,24 +57,5 @@ impl Forks {
             _ => return false,
         }
         true
-    }
-}
-
-impl Debugger {
-    /// Leaves every thread behind but the child that the current one forks. Moments count from here.
-    pub(super) fn become_child(&mut self, child: Child) {
-        let Some(thread) = self.conceive(child) else { return };
-        for span in self.forks.wiped.clone() {
-            self.change_memory(Entry::Advise { span, advice: linux::MADV_DONTNEED as u8 });
-        }
-        for span in self.forks.withheld.clone() {
-            self.change_memory(Entry::Unmap(span));
-        }
-        (self.threads, self.schedule, self.now) = (Vec::from([thread]), Schedule::default(), 0);
-        self.load(0);
-        self.forks.lineage.pop();
-        if self.forks.lineage.is_empty() {
-            self.halt = Some(Stop::Arrived);
-        }
     }
 }

@@ -1,6 +1,6 @@
-//! The engine's side of a mailbox.
+//! Receives the debugger's commands from the tracer, and sends back the replies.
 //!
-//! Contract for `unsafe`: a process has one `Link`, and it is the engine's turn whenever no method of that is running.
+//! Contract for `unsafe`: a process has one `Connection`, and it is the engine's turn whenever no method of that is running.
 
 #![allow(unsafe_code)]
 
@@ -11,14 +11,14 @@ use ditto_format::shared::debug::{Command, Contents, Mailbox, Reply, Side};
 use crate::host::sys::{self, Scope};
 use crate::host::tracer::{self, shared};
 
-pub struct Link(&'static Mailbox);
+pub struct Connection(&'static Mailbox);
 
-impl Link {
-    /// Sits down at a mailbox, and waits for the first order.
-    pub fn take(mailbox: usize) -> Self {
-        let link = Self(&shared().mailboxes[mailbox]);
-        link.await_turn();
-        link
+impl Connection {
+    /// Waits for the first command in this mailbox.
+    pub fn open(mailbox: usize) -> Self {
+        let connection = Self(&shared().mailboxes[mailbox]);
+        connection.await_turn();
+        connection
     }
 
     fn await_turn(&self) {
@@ -32,7 +32,7 @@ impl Link {
         unsafe { self.0.contents() }
     }
 
-    /// Leaves `reply`, and waits for the next order.
+    /// Leaves `reply`, and waits for the next command.
     pub fn reply(&mut self, reply: Reply) -> Command {
         self.contents().reply = reply;
         self.0.hand_to(Side::Tracer);

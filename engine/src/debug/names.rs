@@ -5,11 +5,12 @@ use alloc::vec::Vec;
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::{general as linux, prctl};
 
-use super::Debugger;
+use super::process::Process;
 use crate::host::guest;
 
 /// Descriptors of `/proc/self/task/TID/comm`, by which one thread names another, each with its `TID`.
-pub type OpenNames = Vec<(u64, u32)>;
+#[derive(Default)]
+pub struct Names(Vec<(u64, u32)>);
 
 /// The text at `address`, up to a zero, `length` bytes or `N - 1`.
 fn text<const N: usize>(address: u64, length: u64) -> [u8; N] {
@@ -24,19 +25,19 @@ fn tid_in(path: &[u8]) -> Option<u32> {
     path.strip_prefix("/proc/self/task/")?.strip_suffix("/comm")?.parse().ok()
 }
 
-impl Debugger {
+impl Names {
     /// The current thread's system call is about to return `result`.
-    pub(super) fn note_names(&mut self, result: i64) {
-        let machine = &self.thread().machine;
+    pub fn note(&mut self, process: &mut Process, result: i64) {
+        let machine = process.machine();
         let [number, first, second, third] = [Gpr::RAX, Gpr::RDI, Gpr::RSI, Gpr::RDX].map(|name| machine.get(name));
         match number as u32 {
             _ if result < 0 => {}
-            linux::__NR_prctl if first as u32 == prctl::PR_SET_NAME => self.thread_mut().name = text(second, 16),
-            linux::__NR_open => self.names.extend(tid_in(&text::<40>(first, 40)).map(|tid| (result as u64, tid))),
-            linux::__NR_openat => self.names.extend(tid_in(&text::<40>(second, 40)).map(|tid| (result as u64, tid))),
-            linux::__NR_close => self.names.retain(|&(descriptor, _)| descriptor != first),
-            linux::__NR_write if let Some(&(_, tid)) = self.names.iter().find(|open| open.0 == first) => {
-                let named = self.threads.iter_mut().filter(|thread| thread.facts.tid == tid);
+            linux::__NR_prctl if first as u32 == prctl::PR_SET_NAME => process.thread_mut().name = text(second, 16),
+            linux::__NR_open => self.0.extend(tid_in(&text::<40>(first, 40)).map(|tid| (result as u64, tid))),
+            linux::__NR_openat => self.0.extend(tid_in(&text::<40>(second, 40)).map(|tid| (result as u64, tid))),
+            linux::__NR_close => self.0.retain(|&(descriptor, _)| descriptor != first),
+            linux::__NR_write if let Some(&(_, tid)) = self.0.iter().find(|open| open.0 == first) => {
+                let named = process.threads.iter_mut().filter(|thread| thread.facts.tid == tid);
                 named.for_each(|thread| thread.name = text(second, third));
             }
             _ => {}

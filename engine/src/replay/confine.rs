@@ -12,8 +12,11 @@ use alloc::vec::Vec;
 use ditto_format::layout::{FAR, NEAR, USER_END};
 use linux_raw_sys::{general as linux, prctl};
 
+use crate::cache;
+use crate::host::inbox::{FAULTS, bit};
 use crate::host::sys;
 use crate::host::tracer::{self, settings};
+use crate::machine::signals::{self, Action};
 
 /// Calls that affect only the process, or make more like it.
 const ALLOWED: [u32; 21] = [
@@ -82,7 +85,26 @@ fn filter() -> Vec<Rule> {
     rules
 }
 
-pub fn forbid_side_effects() {
+/// Readies this process, which has not run anything yet, to replay a program.
+pub fn enter() {
+    empty_address_space();
+    for signal in (1..=64).filter(|&signal| bit(signal) & FAULTS != 0) {
+        signals::swap_action(signal, Some(&Action::engine()));
+    }
+    die_with_tracer();
+    forbid_side_effects();
+}
+
+/// Copies the process. The copy is a child of the tracer, whatever becomes of this one. Returns the result of `clone`.
+pub fn fork() -> i64 {
+    let pid = cache::fork((linux::CLONE_PARENT | linux::CLONE_UNTRACED | linux::SIGCHLD).into(), &mut 0);
+    if pid == 0 {
+        die_with_tracer();
+    }
+    pid
+}
+
+fn forbid_side_effects() {
     let rules = filter();
     let program = [rules.len() as u64, sys::address(rules.as_ptr())];
     // SAFETY: the kernel only reads the program.
@@ -98,7 +120,7 @@ pub fn forbid_side_effects() {
     }
 }
 
-pub fn die_with_tracer() {
+fn die_with_tracer() {
     // SAFETY: the call takes no pointer.
     unsafe { sys::call(linux::__NR_prctl, [prctl::PR_SET_PDEATHSIG.into(), linux::SIGKILL.into()]) };
     if sys::parent_pid() != settings().tracer {
@@ -107,7 +129,7 @@ pub fn die_with_tracer() {
 }
 
 /// Removes the executable that the process was started from, with its stack and vDSO.
-pub fn empty_address_space() {
+fn empty_address_space() {
     for range in [0..NEAR.start, NEAR.end..FAR.start, FAR.end..USER_END] {
         // SAFETY: see the module's contract.
         unsafe { sys::call(linux::__NR_munmap, [range.start, range.end - range.start]) };

@@ -13,8 +13,8 @@ use core::sync::atomic::{AtomicBool, AtomicU32};
 use ditto_format::ThreadId;
 use ditto_format::log::Stamp;
 
-use super::Replayer;
-use super::bell::Bell;
+use super::replayer::Replayer;
+use super::waker::Waker;
 use crate::host::lock::{Mutex, MutexGuard, linger, spin_until};
 use crate::host::per_process::per_process;
 use crate::host::sys::{self, Scope};
@@ -26,8 +26,7 @@ use crate::run;
 #[derive(Clone, Copy)]
 pub enum Pause {
     Edge(Stamp),
-    /// It has had its turn.
-    Turn,
+    SliceOver,
     End,
 }
 
@@ -46,8 +45,8 @@ per_process! {
     /// Whether a thread is ready, and whether there are more of those than idle carriers.
     static HAS_READY: AtomicBool = AtomicBool::new(false);
     static HAS_QUEUE: AtomicBool = AtomicBool::new(false);
-    /// How many sleeping carriers have been called, and count as awake and idle already.
-    static CALLS: AtomicU32 = AtomicU32::new(0);
+    /// How many sleeping carriers have been woken, and count as awake and idle already.
+    static WAKE_UPS: AtomicU32 = AtomicU32::new(0);
 }
 
 /// Whether a thread could run but for want of a carrier.
@@ -56,16 +55,16 @@ pub fn has_queue() -> bool {
     HAS_QUEUE.load(Relaxed)
 }
 
-/// Ends every change to the pool: calls carriers for as many ready threads as there are free CPUs.
+/// Ends every change to the pool: wakes carriers for as many ready threads as there are free CPUs.
 fn settle(mut pool: MutexGuard<Pool>) {
-    let calls = (pool.ready.len() as u32).saturating_sub(pool.idle).min(settings().cores.saturating_sub(pool.awake));
-    (pool.awake, pool.idle) = (pool.awake + calls, pool.idle + calls);
+    let wake_ups = (pool.ready.len() as u32).saturating_sub(pool.idle).min(settings().cores.saturating_sub(pool.awake));
+    (pool.awake, pool.idle) = (pool.awake + wake_ups, pool.idle + wake_ups);
     HAS_READY.store(!pool.ready.is_empty(), Relaxed);
     HAS_QUEUE.store(pool.ready.len() > pool.idle as usize, Relaxed);
     drop(pool);
-    if calls > 0 {
-        CALLS.fetch_add(calls, Release);
-        sys::futex_wake(&CALLS, calls, Scope::Process);
+    if wake_ups > 0 {
+        WAKE_UPS.fetch_add(wake_ups, Release);
+        sys::futex_wake(&WAKE_UPS, wake_ups, Scope::Process);
     }
 }
 
@@ -81,14 +80,14 @@ pub fn leave() {
     settle(pool);
 }
 
-/// Makes those ready who wait for `thread` to reach `clock` or less, and has `bell` ring for the next.
+/// Makes those ready who wait for `thread` to reach `clock` or less, and tells `waker` of the next.
 #[cold]
-pub fn release(thread: ThreadId, clock: u64, bell: &Bell) {
+pub fn release(thread: ThreadId, clock: u64, waker: &Waker) {
     let (mut pool, first, last) = (POOL.lock(), ThreadId(0), ThreadId(u32::MAX));
     let Pool { parked, ready, .. } = &mut *pool;
     ready.extend(parked.extract_if((thread, 0, first)..=(thread, clock, last), |_, _| true).map(|(_, passed)| passed));
     if let Some((&(_, next, _), _)) = parked.range((thread, clock, last)..=(thread, u64::MAX, last)).next() {
-        bell.want_parked(next);
+        waker.want_parked(next);
     }
     settle(pool);
 }
@@ -100,10 +99,10 @@ pub fn carry(mut replayer: Box<Replayer>) -> ! {
         run::run_until_paused(&mut *replayer);
         let edge = match replayer.pause.take() {
             Some(Pause::Edge(edge)) => Some(edge),
-            Some(Pause::Turn) | None => None,
+            Some(Pause::SliceOver) | None => None,
             Some(Pause::End) => break,
         };
-        replayer.vectors.save();
+        replayer.thread.vectors.save();
         replayer = exchange(replayer, edge);
         replayer.move_to(local, tid);
     }
@@ -120,11 +119,11 @@ fn exchange(mut replayer: Box<Replayer>, edge: Option<Stamp>) -> Box<Replayer> {
     replayer.progress.flush();
     let mut pool = POOL.lock();
     match edge.filter(|&edge| replayer.progress.enrol(edge)) {
-        Some(edge) => _ = pool.parked.insert((edge.thread, edge.clock.0, replayer.progress.thread()), replayer),
+        Some(edge) => _ = pool.parked.insert((edge.thread, edge.clock.0, replayer.thread.id), replayer),
         None => pool.ready.push_back(replayer),
     }
     pool.idle += 1;
-    let mut is_patient = true;
+    let mut may_spin = true;
     loop {
         let is_needed = pool.awake <= settings().cores;
         if is_needed && let Some(next) = pool.ready.pop_front() {
@@ -132,17 +131,17 @@ fn exchange(mut replayer: Box<Replayer>, edge: Option<Stamp>) -> Box<Replayer> {
             settle(pool);
             return next;
         }
-        if is_needed && is_patient {
+        if is_needed && may_spin {
             settle(pool);
             let has_work = || HAS_READY.load(Relaxed);
-            is_patient = spin_until(has_work) || linger(|| true, has_work);
+            may_spin = spin_until(has_work) || linger(|| true, has_work);
         } else {
             (pool.awake, pool.idle) = (pool.awake - 1, pool.idle - 1);
             settle(pool);
-            while CALLS.fetch_update(Acquire, Relaxed, |calls| calls.checked_sub(1)).is_err() {
-                sys::futex_wait(&CALLS, 0, Scope::Process, None);
+            while WAKE_UPS.fetch_update(Acquire, Relaxed, |wake_ups| wake_ups.checked_sub(1)).is_err() {
+                sys::futex_wait(&WAKE_UPS, 0, Scope::Process, None);
             }
-            is_patient = true;
+            may_spin = true;
         }
         pool = POOL.lock();
     }

@@ -1,7 +1,7 @@
 //! How replayed threads wait for each other.
 //!
 //! A thread's position lives in a register, so others see its clock only as of its last visit to the engine. One that
-//! waits leaves the clock it wants, and pokes; the awaited thread then comes by at that clock and rings.
+//! waits leaves the clock it wants, and pokes; the awaited thread then comes by at that clock and wakes it.
 //!
 //! Contract for `unsafe`: in replay `areas::CONTEXTS` holds only stations, and all zeros is one that is not in use.
 
@@ -16,17 +16,17 @@ use ditto_format::ThreadId;
 use ditto_format::log::Stamp;
 use ditto_format::shared::{ThreadRecord, waits};
 
-use super::bell::Bell;
 use super::pool;
+use super::waker::Waker;
 use crate::host::areas;
 use crate::host::lock::{Mutex, Spinner};
 use crate::host::per_process::per_process;
 use crate::host::tracer::{Line, shared};
 use crate::machine::Core;
 
-/// Spins before the first poke. A thread with many entries comes by sooner than it would notice one.
-const PATIENCE: u32 = 16;
-const ACQUAINTANCES: usize = 16;
+/// A thread with many entries comes by sooner than it would notice one.
+const SPINS_PER_POKE: u32 = 16;
+const RECENT_PEERS: usize = 16;
 
 /// What others can see of a thread. A station is reused, so `thread` must be checked along with the rest.
 #[repr(C, align(4096))]
@@ -38,7 +38,7 @@ struct Station {
 #[repr(C, align(64))]
 struct Waiting {
     thread: AtomicU32,
-    bell: Bell,
+    waker: Waker,
 }
 
 fn station(index: usize) -> &'static Station {
@@ -47,7 +47,7 @@ fn station(index: usize) -> &'static Station {
 }
 
 /// The threads of this process.
-struct Census {
+struct Threads {
     /// The index of each one's record and station.
     live: BTreeMap<ThreadId, usize>,
     /// A bit for each one that has ended.
@@ -55,7 +55,7 @@ struct Census {
 }
 
 per_process! {
-    static CENSUS: Mutex<Census> = Mutex::new(Census { live: BTreeMap::new(), ended: Vec::new() });
+    static THREADS: Mutex<Threads> = Mutex::new(Threads { live: BTreeMap::new(), ended: Vec::new() });
 }
 
 pub struct Progress {
@@ -63,23 +63,19 @@ pub struct Progress {
     record: &'static ThreadRecord,
     station: &'static Station,
     /// Threads lately waited for, by their id, with the index of each.
-    acquaintances: [(ThreadId, usize); ACQUAINTANCES],
+    recent_peers: [(ThreadId, usize); RECENT_PEERS],
 }
 
 impl Progress {
     pub fn new(thread: ThreadId, line: Line) -> Self {
         let station = station(line.index);
-        station.waiting.bell.reset();
+        station.waiting.waker.reset();
         station.waiting.thread.store(thread.0, SeqCst);
-        CENSUS.lock().live.insert(thread, line.index);
+        THREADS.lock().live.insert(thread, line.index);
         pool::join();
-        // Some may have been waiting since before it had a bell.
-        pool::release(thread, 0, &station.waiting.bell);
-        Self { thread, record: line.record, station, acquaintances: Default::default() }
-    }
-
-    pub fn thread(&self) -> ThreadId {
-        self.thread
+        // Some may have been waiting since before it had a waker.
+        pool::release(thread, 0, &station.waiting.waker);
+        Self { thread, record: line.record, station, recent_peers: Default::default() }
     }
 
     #[inline]
@@ -89,15 +85,15 @@ impl Progress {
 
     #[inline]
     pub fn wanted(&self) -> u64 {
-        self.station.waiting.bell.wanted()
+        self.station.waiting.waker.wanted()
     }
 
     #[inline]
     pub fn publish(&self, clock: u64) {
         self.record.clock.store(clock, Release);
-        let bell = &self.station.waiting.bell;
-        if bell.wanted() <= clock && bell.ring() {
-            pool::release(self.thread, clock, bell);
+        let waker = &self.station.waiting.waker;
+        if waker.wanted() <= clock && waker.wake() {
+            pool::release(self.thread, clock, waker);
         }
     }
 
@@ -109,14 +105,14 @@ impl Progress {
 
     /// The thread has passed every clock that it ever will.
     pub fn retire(&self) {
-        let (mut census, id) = (CENSUS.lock(), self.thread.0 as usize);
-        census.live.remove(&self.thread);
-        let words = census.ended.len().max(id / 64 + 1);
-        census.ended.resize(words, 0);
-        census.ended[id / 64] |= 1 << (id % 64);
-        drop(census);
+        let (mut threads, id) = (THREADS.lock(), self.thread.0 as usize);
+        threads.live.remove(&self.thread);
+        let words = threads.ended.len().max(id / 64 + 1);
+        threads.ended.resize(words, 0);
+        threads.ended[id / 64] |= 1 << (id % 64);
+        drop(threads);
         self.station.waiting.thread.store(0, SeqCst);
-        pool::release(self.thread, u64::MAX, &self.station.waiting.bell);
+        pool::release(self.thread, u64::MAX, &self.station.waiting.waker);
     }
 
     /// Returns whether `edge` has been passed, after a short wait at most.
@@ -134,10 +130,10 @@ impl Progress {
         SPINNER.until(|| {
             rounds += 1;
             has_passed = peer.has_passed();
-            if has_passed || rounds % PATIENCE != 0 {
+            if has_passed || rounds % SPINS_PER_POKE != 0 {
                 return has_passed;
             }
-            if station(peer.index).waiting.bell.want(edge.clock.0) {
+            if station(peer.index).waiting.waker.want(edge.clock.0) {
                 station(peer.index).core.poke();
             }
             self.publish(self.record.clock.load(Relaxed));
@@ -152,7 +148,7 @@ impl Progress {
             Whereabouts::Ended => return false,
             Whereabouts::Unborn => {}
             Whereabouts::At(index) => {
-                station(index).waiting.bell.want_parked(edge.clock.0);
+                station(index).waiting.waker.want_parked(edge.clock.0);
                 station(index).core.poke();
                 if (Peer { index, edge }).has_passed() {
                     return false;
@@ -183,7 +179,7 @@ impl Progress {
 
     #[inline]
     fn locate(&mut self, thread: ThreadId) -> Whereabouts {
-        let row = &mut self.acquaintances[thread.0 as usize % ACQUAINTANCES];
+        let row = &mut self.recent_peers[thread.0 as usize % RECENT_PEERS];
         if row.0 != thread {
             match look_up(thread) {
                 Whereabouts::At(index) => *row = (thread, index),
@@ -203,9 +199,9 @@ enum Whereabouts {
 
 #[cold]
 fn look_up(thread: ThreadId) -> Whereabouts {
-    let (census, id) = (CENSUS.lock(), thread.0 as usize);
-    let has_ended = census.ended.get(id / 64).is_some_and(|word| word >> (id % 64) & 1 == 1);
-    match census.live.get(&thread) {
+    let (threads, id) = (THREADS.lock(), thread.0 as usize);
+    let has_ended = threads.ended.get(id / 64).is_some_and(|word| word >> (id % 64) & 1 == 1);
+    match threads.live.get(&thread) {
         Some(&index) => Whereabouts::At(index),
         None if has_ended || super::resume::is_from_before(thread) => Whereabouts::Ended,
         None => Whereabouts::Unborn,

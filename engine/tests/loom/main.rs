@@ -1,9 +1,7 @@
-//! The ordering protocol under loom: the engine's own `port.rs`, `location.rs` and `bell.rs`, built on a modelled `sync`.
+//! The ordering protocol under loom: the engine's own `port.rs`, `location.rs` and `waker.rs`, built on a modelled `sync`.
 //!
 //! `LOOM_MAX_PREEMPTIONS` replaces each model's bound, for a deeper search.
 
-#[path = "../../src/replay/bell.rs"]
-mod bell;
 mod hand_over;
 #[path = "../../src/order/location.rs"]
 #[allow(dead_code, reason = "the models leave out what only policy uses")]
@@ -14,6 +12,8 @@ mod per_access;
 mod port;
 mod sync;
 mod waiting;
+#[path = "../../src/replay/waker.rs"]
+mod waker;
 
 use ditto_format::log::Stamp;
 use ditto_format::{Clock, ThreadId};

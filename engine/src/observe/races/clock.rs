@@ -52,7 +52,7 @@ impl VectorClock {
 }
 
 /// What has happened before a thread's present.
-pub struct Timeline {
+pub struct ThreadClock {
     pub index: usize,
     /// The position of the thread's latest release. No other thread can tell its accesses since then apart.
     pub epoch: u64,
@@ -63,7 +63,7 @@ pub struct Timeline {
     clock: VectorClock,
 }
 
-impl Timeline {
+impl ThreadClock {
     pub fn new(thread: ThreadId) -> Self {
         let mut threads = THREADS.lock();
         if threads.len() == MAX_THREADS {

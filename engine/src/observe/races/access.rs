@@ -11,16 +11,22 @@ use ditto_format::log::Span;
 use ditto_format::races::{Message, Owner, Side, Sighting};
 use hashbrown::HashMap;
 
-use super::clock::Timeline;
-use super::code::{self, Kind, Site};
+use super::clock::{ThreadClock, VectorClock};
+use super::filter::Filter;
+use super::objects::Aspect;
 use super::shadow::{self, Cell, WORD, Word};
-use super::{Detector, clock, objects, owners};
+use super::sites::{self, Kind, Site};
+use super::{clock, objects, owners};
+use crate::observe::Subject;
 
 /// Only this much of a freed block is marked as written, so that freeing a large one takes no memory.
 const FREED_PREFIX: u64 = 1024;
 
-#[derive(Default)]
-pub struct Sightings {
+/// Checks one thread's accesses, and knows what happened before them.
+pub struct Checker {
+    pub subject: Subject,
+    pub time: ThreadClock,
+    pub filter: Filter,
     /// The accesses that the one being checked races with, each with the bytes in question.
     rivals: Vec<Cell>,
     /// For each pair of sites, the latest race in which this thread came second.
@@ -43,14 +49,8 @@ impl Occurrence {
     }
 }
 
-impl Sightings {
-    pub fn repeated(&self) -> impl Iterator<Item = Sighting> {
-        self.latest.values().filter(|occurrence| !occurrence.is_first).map(Occurrence::sighting)
-    }
-}
-
 fn side(cell: Cell) -> Side {
-    let site = code::site(cell.site());
+    let site = sites::site(cell.site());
     Side {
         thread: clock::thread_at(cell.thread()),
         position: Position(cell.position()),
@@ -76,7 +76,7 @@ fn each_word(span: Span, mut visit: impl FnMut(u64, u8)) {
 
 /// Does what `check` would for memory that one thread has to itself. Returns false if it is not that simple.
 #[inline(always)]
-pub fn check_quickly(time: &Timeline, word: &Word, new: Cell) -> bool {
+pub fn check_quickly(time: &ThreadClock, word: &Word, new: Cell) -> bool {
     let first = word.first();
     if new.writes() {
         let replaces = word.surely_all(|old| old.bytes() & !new.bytes() == 0 && time.follows(old));
@@ -89,10 +89,43 @@ pub fn check_quickly(time: &Timeline, word: &Word, new: Cell) -> bool {
     is_implied && new.bytes() & !first.bytes() == 0 && word.surely_all(|old| time.follows(old))
 }
 
-impl Detector {
+impl Checker {
+    pub fn new(subject: Subject) -> Self {
+        let time = ThreadClock::new(subject.thread);
+        Self { subject, time, filter: Filter::new(), rivals: Vec::new(), latest: HashMap::new() }
+    }
+
+    /// Tells the tracer what it has yet to hear, at the thread's end.
+    pub fn finish(&self) {
+        for occurrence in self.latest.values().filter(|occurrence| !occurrence.is_first) {
+            self.subject.tell(Message::Race(occurrence.sighting()));
+        }
+        self.subject.tell(Message::End(self.time.ending()));
+    }
+
+    /// Whoever acquires `clock` comes after this thread's accesses before `position`.
+    pub fn release(&mut self, clock: &mut VectorClock, position: u64) {
+        self.time.release(clock, position);
+        self.filter.clear();
+    }
+
+    /// Forgets the past of memory that is being put to a new use.
+    pub fn renew(&mut self, span: Span) {
+        shadow::clear(span, objects::remove_word);
+        self.filter.clear();
+    }
+
+    pub fn acquire_object(&mut self, address: u64, aspect: Aspect) {
+        objects::read(address, aspect, |clock| self.time.acquire(clock));
+    }
+
+    pub fn release_object(&mut self, address: u64, aspect: Aspect, position: u64) {
+        objects::update(address, aspect, |clock| self.release(clock, position));
+    }
+
     /// One instruction's access. Returns whether to make it again would change nothing.
     #[inline]
-    pub(super) fn access(&mut self, address: u64, site: &Site, cell: Cell) -> bool {
+    pub fn access(&mut self, address: u64, site: &Site, cell: Cell) -> bool {
         let mut repeatable = true;
         each_word(Span::new(address, site.size.into()), |address, bytes| {
             let word = if site.kind == Kind::Quiet { shadow::find(address) } else { Some(shadow::word(address)) };
@@ -133,7 +166,7 @@ impl Detector {
     }
 
     /// From now on, loads and stores of these bytes synchronise.
-    pub(super) fn make_atomic(&mut self, address: u64, bytes: u8) {
+    pub fn make_atomic(&mut self, address: u64, bytes: u8) {
         let word = shadow::word(address);
         let new = bytes & !word.atomic();
         if new == 0 {
@@ -142,18 +175,18 @@ impl Detector {
         let (mut locked, mut mistaken) = (word.lock(), Vec::new());
         locked.set_atomic(word.atomic() | bytes);
         locked.retain(locked.raced() & new, |old| {
-            mistaken.push(code::site(old.site()));
+            mistaken.push(sites::site(old.site()));
             old.bytes()
         });
         drop(locked);
         self.filter.clear();
         for source in mistaken.into_iter().filter(|site| site.kind == Kind::Move).filter_map(Site::source) {
-            self.tell(Message::Atomic(source));
+            self.subject.tell(Message::Atomic(source));
         }
     }
 
     /// An access to any number of bytes, which is never atomic.
-    pub(super) fn access_range(&mut self, span: Span, cell: Cell) {
+    pub fn access_range(&mut self, span: Span, cell: Cell) {
         each_word(span, |address, bytes| {
             let word = shadow::word(address);
             self.check(address, word, cell.with_bytes(bytes), 0);
@@ -164,7 +197,7 @@ impl Detector {
     }
 
     /// Freeing a block races with whatever does not happen before it.
-    pub(super) fn access_freed(&mut self, block: Span, cell: Cell) {
+    pub fn access_freed(&mut self, block: Span, cell: Cell) {
         let prefix = Span::new(block.start, block.length.min(FREED_PREFIX));
         self.access_range(prefix, cell);
         shadow::each_existing(Span::between(prefix.end(), block.end()), |address, word| {
@@ -178,12 +211,12 @@ impl Detector {
     /// Checks and notes an access to one word. In the bytes of `atomic`, it does not race with other atomic ones.
     #[inline]
     fn check(&mut self, address: u64, word: &Word, new: Cell, atomic: u8) {
-        let (time, rivals) = (&self.time, &mut self.sightings.rivals);
+        let (time, rivals) = (&self.time, &mut self.rivals);
         let (mut locked, mut implied) = (word.lock(), false);
         locked.retain(new.bytes(), |old| {
             if !time.follows(old) {
                 if old.writes() || new.writes() {
-                    let excused = if atomic != 0 && code::site(old.site()).may_be_atomic() { atomic } else { 0 };
+                    let excused = if atomic != 0 && sites::site(old.site()).may_be_atomic() { atomic } else { 0 };
                     rivals.extend(
                         Some(old.with_bytes(old.bytes() & new.bytes() & !excused)).filter(|old| old.bytes() != 0),
                     );
@@ -208,18 +241,18 @@ impl Detector {
 
     #[cold]
     fn note_races(&mut self, word: u64, new: Cell) {
-        while let Some(rival) = self.sightings.rivals.pop() {
-            let (sites, address) = ([rival.site(), new.site()], word + u64::from(rival.bytes().trailing_zeros()));
+        while let Some(rival) = self.rivals.pop() {
+            let (pair, address) = ([rival.site(), new.site()], word + u64::from(rival.bytes().trailing_zeros()));
             // A range races word after word, and is known by the first.
-            let known = self.sightings.latest.get(&sites);
+            let known = self.latest.get(&pair);
             if known.is_some_and(|known| known.cells[1].position() == new.position()) {
                 continue;
             }
             let (owner, depth, is_first) = (owners::of(address), self.time.depth(), known.is_none());
             let occurrence = Occurrence { address, owner, cells: [rival, new], depth, is_first };
-            self.sightings.latest.insert(sites, occurrence);
+            self.latest.insert(pair, occurrence);
             if is_first {
-                self.tell(Message::Race(occurrence.sighting()));
+                self.subject.tell(Message::Race(occurrence.sighting()));
             }
         }
     }

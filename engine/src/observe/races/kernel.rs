@@ -9,13 +9,15 @@ use ditto_format::shared::Birth;
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::general as linux;
 
+use super::access::Checker;
 use super::clock::SharedClock;
 use super::objects::{self, Aspect};
+use super::pthread::Pthread;
 use super::shadow::{self, WORD};
-use super::{Detector, code};
 use crate::host::lock::Mutex;
 use crate::machine::Machine;
 use crate::mappings::MAPPINGS;
+use crate::observe::notes;
 use crate::syscalls::{Opened, Role};
 
 /// By thread pointer, the clock with which each thread ends.
@@ -63,6 +65,20 @@ pub struct Kernel {
     child: Option<SharedClock>,
     /// The futex call under way is not one of libc's, whose inner locks order nothing for the program.
     owns_futex: bool,
+    /// The next system call is the program's own, though libc makes it.
+    pub in_raw_call: bool,
+}
+
+/// libc has given the child the stack and the thread-local storage of a thread that has ended.
+fn renew_stack(child: Child) {
+    let Some(mapping) = MAPPINGS.lock().at(child.stack.wrapping_sub(1)).map(|mapping| mapping.span) else { return };
+    let end = child.stack.max(child.thread_pointer).saturating_add(PAGE).min(mapping.end());
+    shadow::clear(Span::between(mapping.start, end), objects::remove_word);
+}
+
+/// The word and the bytes of the aligned 32-bit variable at `address`.
+fn futex_bytes(address: u64) -> (u64, u8) {
+    (address & !(WORD - 1), 0xf << (address & 4))
 }
 
 impl Kernel {
@@ -80,29 +96,14 @@ impl Kernel {
         }
         Self::default()
     }
-}
 
-/// libc has given the child the stack and the thread-local storage of a thread that has ended.
-fn renew_stack(child: Child) {
-    let Some(mapping) = MAPPINGS.lock().at(child.stack.wrapping_sub(1)).map(|mapping| mapping.span) else { return };
-    let end = child.stack.max(child.thread_pointer).saturating_add(PAGE).min(mapping.end());
-    shadow::clear(Span::between(mapping.start, end), objects::remove_word);
-}
-
-/// The word and the bytes of the aligned 32-bit variable at `address`.
-fn futex_bytes(address: u64) -> (u64, u8) {
-    (address & !(WORD - 1), 0xf << (address & 4))
-}
-
-impl Detector {
     /// The thread stands at a system call.
-    pub fn enter_kernel(&mut self, machine: &Machine) {
-        self.note_system_call(machine);
+    pub fn enter(&mut self, checker: &mut Checker, pthread: &mut Pthread, machine: &Machine) {
         let (number, first, position) = (machine.get(Gpr::RAX) as u32, machine.get(Gpr::RDI), machine.position);
-        let is_raw = core::mem::take(&mut self.hooks.in_raw_call);
-        if let Some(parent) = self.kernel.parent.clone() {
+        let is_raw = core::mem::take(&mut self.in_raw_call);
+        if let Some(parent) = self.parent.clone() {
             // It may be killed at any call, so each could be its last.
-            return self.release(&mut parent.lock(), position);
+            return checker.release(&mut parent.lock(), position);
         }
         match Role::at(machine) {
             Some(Role::Send) => {
@@ -112,49 +113,40 @@ impl Detector {
                     linux::__NR_close => channels.known.remove(&(first as u32)),
                     _ => channels.of(first as u32).cloned(),
                 };
-                channel.into_iter().for_each(|channel| self.release(&mut channel.lock(), position));
+                channel.into_iter().for_each(|channel| checker.release(&mut channel.lock(), position));
             }
             Some(role @ (Role::Wake | Role::Wait)) => {
-                self.kernel.owns_futex =
-                    is_raw || code::class_at(&MAPPINGS.lock(), machine.registers.pc) != Class::Hidden;
-                if self.kernel.owns_futex {
+                let class = || notes::class(notes::source_of(&MAPPINGS.lock(), machine.registers.pc));
+                self.owns_futex = is_raw || class() != Class::Hidden;
+                if self.owns_futex {
                     let (word, bytes) = futex_bytes(first);
-                    self.make_atomic(word, bytes);
+                    checker.make_atomic(word, bytes);
                     if role == Role::Wake {
-                        self.release_object(first, Aspect::Futex, position);
+                        checker.release_object(first, Aspect::Futex, position);
                     }
                 }
             }
             _ if number == linux::__NR_exit => {
-                self.abandon_locks(position);
-                self.release(&mut end_of(machine.thread_pointer).lock(), position);
+                pthread.abandon_locks(checker, position);
+                checker.release(&mut end_of(machine.thread_pointer).lock(), position);
             }
             _ => {}
         }
     }
 
-    /// As a thread ends, the kernel clears the word that others wait on to join it.
-    pub(super) fn kernel_writes(&mut self, machine: &Machine, address: u64, length: usize) {
-        if self.has_started && machine.get(Gpr::RAX) as u32 == linux::__NR_exit && length == 4 {
-            let (word, bytes) = futex_bytes(address);
-            self.make_atomic(word, bytes);
-            objects::store(word, bytes, |clock| self.release(clock, machine.position));
-        }
-    }
-
     /// The system call that the thread stands at is about to return.
-    pub(super) fn leave_kernel(&mut self, machine: &Machine, result: i64) {
-        if let Some(child) = self.kernel.child.take() {
-            self.time.acquire(&child.lock());
+    pub fn leave(&mut self, checker: &mut Checker, machine: &Machine, result: i64) {
+        if let Some(child) = self.child.take() {
+            checker.time.acquire(&child.lock());
         }
         let (number, first) = (machine.get(Gpr::RAX) as u32, machine.get(Gpr::RDI));
-        match Role::at(machine).filter(|_| result >= 0 && self.kernel.parent.is_none()) {
-            Some(Role::Wait) if self.kernel.owns_futex => self.acquire_object(first, Aspect::Futex),
+        match Role::at(machine).filter(|_| result >= 0 && self.parent.is_none()) {
+            Some(Role::Wait) if self.owns_futex => checker.acquire_object(first, Aspect::Futex),
             Some(role @ (Role::Receive | Role::Open)) => {
                 let mut channels = CHANNELS.lock();
                 let channels = channels.get_or_insert_default();
                 if let Some(channel) = channels.of(first as u32).filter(|_| role == Role::Receive) {
-                    self.time.acquire(&channel.lock());
+                    checker.time.acquire(&channel.lock());
                 }
                 if role == Role::Open || matches!(number, linux::__NR_accept | linux::__NR_accept4) {
                     channels.open(machine, result as u32);
@@ -162,5 +154,14 @@ impl Detector {
             }
             _ => {}
         }
+    }
+}
+
+/// As a thread ends, the kernel clears the word that others wait on to join it.
+pub fn note_write(checker: &mut Checker, machine: &Machine, address: u64, length: usize) {
+    if machine.get(Gpr::RAX) as u32 == linux::__NR_exit && length == 4 {
+        let (word, bytes) = futex_bytes(address);
+        checker.make_atomic(word, bytes);
+        objects::store(word, bytes, |clock| checker.release(clock, machine.position));
     }
 }

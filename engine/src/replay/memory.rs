@@ -1,26 +1,18 @@
-//! Brings about what an entry says.
+//! Changes the program's mappings as its log says.
 //!
 //! Contract for `unsafe`: a mapping is changed only after `own` has kept the change off ditto's addresses.
 
 #![allow(unsafe_code)]
 
-use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-
 use ditto_format::FileId;
 use ditto_format::layout::is_reserved;
-use ditto_format::log::{Entry, FileOffset, Span, Stream};
-use ditto_format::shared::{Request, waits};
+use ditto_format::log::{Entry, FileOffset, Span};
 use linux_raw_sys::general as linux;
 
-use super::Replayer;
-use super::effects::{checked, move_bytes, show};
 use crate::cache;
-use crate::host::lock::spin_until;
-use crate::host::sys::{self, Scope, error, failed};
-use crate::host::tracer::{self, settings, shared};
+use crate::host::sys::{self, error, failed};
+use crate::host::tracer::{self, settings};
 use crate::mappings::{Backing, EXECUTE, MAPPINGS, Mapping, READ, WRITE, host_protection};
-use crate::run::Driver;
-use crate::vectors::Vectors;
 
 /// The program's code runs only from the cache, so none of its memory needs to be executable.
 fn protection_here(protection: u8) -> u64 {
@@ -30,80 +22,6 @@ fn protection_here(protection: u8) -> u64 {
 fn call<const N: usize>(number: u32, arguments: [u64; N]) -> i64 {
     // SAFETY: see the module's contract.
     unsafe { sys::call(number, arguments) }
-}
-
-impl Replayer {
-    #[inline(never)]
-    pub(super) fn apply(&mut self, entry: Entry) {
-        self.detect(|detector, machine| detector.before_entry(machine, &entry));
-        match entry {
-            Entry::Return(result) => self.return_from_call(result),
-            _ if entry.changes_mappings() => {
-                change_mappings(entry, |file| self.request(Request::Unpack(file)));
-            }
-            Entry::Output { stream, length, checksum, serial } => self.emit(stream, length, checksum, serial),
-            Entry::Signal { .. } => {}
-            Entry::Registers(registers) => self.machine.jump(registers),
-            Entry::Vectors(bytes) => Vectors::from_bytes(bytes).install(&mut self.machine),
-            Entry::ThreadPointer(address) => self.set_thread_pointer(address),
-            Entry::Spawn(child) => self.spawn(child),
-            Entry::Fork(child) => self.fork(child),
-            _ => self.move_bytes(entry),
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn return_from_call(&mut self, result: i64) {
-        match self.after_call.take() {
-            Some(next) => self.machine.return_from_call(result, next),
-            None => self.diverge(format_args!("it is not in the system call that the log returns from")),
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn move_bytes(&mut self, entry: Entry) {
-        move_bytes(entry, &mut self.output).unwrap_or_else(|misfit| self.diverge(format_args!("{misfit}")));
-    }
-
-    pub(super) fn set_thread_pointer(&mut self, address: u64) {
-        if address >= ditto_format::layout::USER_END {
-            self.diverge(format_args!("its log gives it a thread pointer of {address:#x}"));
-        }
-        let core = self.core();
-        self.machine.set_thread_pointer(core, address);
-    }
-
-    /// Writes the output that the program has computed again, when its turn comes.
-    fn emit(&mut self, stream: Stream, length: u64, checksum: u32, serial: u64) {
-        let bytes =
-            checked(&self.output, length, checksum).unwrap_or_else(|misfit| self.diverge(format_args!("{misfit}")));
-        if let Some(detector) = &self.races {
-            return detector.note_output(&self.machine, stream, serial, bytes);
-        }
-        if super::resume::is_written(serial) {
-            return;
-        }
-        let order = &shared().output;
-        let is_due = || order.serial.load(SeqCst) >= serial;
-        self.progress.flush();
-        if !spin_until(is_due) {
-            order.sleepers.fetch_add(1, SeqCst);
-            self.progress.blocked(waits::OUTPUT, serial, || {
-                while let (turn, false) = (order.turn.load(SeqCst), is_due()) {
-                    sys::futex_wait(&order.turn, turn, Scope::Shared, None);
-                }
-            });
-            order.sleepers.fetch_sub(1, Relaxed);
-        }
-        if let Err(errno) = show(stream, bytes) {
-            tracer::fail(format_args!("cannot write the program's output: error {errno}"));
-        }
-        order.serial.fetch_max(serial + 1, SeqCst);
-        order.turn.fetch_add(1, SeqCst);
-        if order.sleepers.load(SeqCst) > 0 {
-            sys::futex_wake(&order.turn, u32::MAX, Scope::Shared);
-        }
-    }
 }
 
 /// Applies `entry` if it changes the mappings. `unpack` gives a file's offset in `Settings::files`.

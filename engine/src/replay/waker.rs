@@ -7,13 +7,13 @@ use super::sync::{AtomicBool, AtomicU64};
 const NOBODY: u64 = u64::MAX;
 
 #[derive(Default)]
-pub struct Bell {
-    /// The earliest clock that anyone waits for. A ring forgets it, so those who still wait say it again.
+pub struct Waker {
+    /// The earliest clock that anyone waits for. A wake-up forgets it, so those who still wait say it again.
     wanted: AtomicU64,
     has_parked: AtomicBool,
 }
 
-impl Bell {
+impl Waker {
     pub fn reset(&self) {
         self.wanted.store(NOBODY, Relaxed);
     }
@@ -31,13 +31,13 @@ impl Bell {
 
     /// The same for a thread that is parked, and cannot say it again. The caller holds the lock of such threads.
     pub fn want_parked(&self, clock: u64) {
-        // The flag goes first. A ring that forgets this wish is then certain to see it.
+        // The flag goes first. A wake-up that forgets this wish is then certain to see it.
         self.has_parked.store(true, SeqCst);
         self.want(clock);
     }
 
     /// Returns whether the owner has to take that lock, and either release or `want_parked` for each thread.
-    pub fn ring(&self) -> bool {
+    pub fn wake(&self) -> bool {
         self.wanted.store(NOBODY, SeqCst);
         self.has_parked.load(SeqCst) && self.has_parked.swap(false, SeqCst)
     }
