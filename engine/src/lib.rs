@@ -1,7 +1,7 @@
 //! The part of ditto that runs inside the program: code cache, scheduler, ordering, system calls and signals.
 //!
 //! It has no C library and no thread-local storage, since both belong to the program. `run` is the loop that every
-//! thread is in; `record` and `replay` are its two drivers.
+//! thread is in; `record`, `replay` and `debug` are its drivers. `docs/architecture.md` says which module may import which.
 
 #![cfg_attr(not(test), no_std)]
 
@@ -10,16 +10,19 @@ extern crate alloc;
 mod cache;
 mod debug;
 pub mod host;
+mod kernel;
 mod log_writer;
 mod machine;
 mod mappings;
+mod memory;
 mod observe;
-mod order;
 mod random;
 mod record;
 mod replay;
 mod run;
+mod schedule;
 pub mod syscalls;
+mod task;
 mod vectors;
 
 use ditto_format::shared::Mode;

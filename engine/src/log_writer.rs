@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::{Relaxed, Release};
 use ditto_format::log::{Encoder, Entry, MAX_OVERHEAD, ROUND_CLOCK, ROUND_GAPS, Stamp};
 use ditto_format::shared::Baseline;
 use ditto_format::shared::checkpoint::Bookmark;
-use ditto_format::{Clock, Position, ThreadId};
+use ditto_format::{Clock, Instructions, Position, ThreadId};
 
 use crate::host::tracer::{self, Line};
 
@@ -36,19 +36,19 @@ impl LogWriter {
     }
 
     #[inline]
-    pub fn move_to(&mut self, position: u64) {
-        self.position = position;
+    pub fn move_to(&mut self, position: Position) {
+        self.position = position.0;
     }
 
     #[inline]
-    pub fn position(&self) -> u64 {
-        self.position
+    pub fn position(&self) -> Position {
+        Position(self.position)
     }
 
-    /// The instructions that it takes to get from `position` to a round clock, if nothing is logged on the way.
+    /// The first position from `position` on that has a round clock, if nothing is logged on the way.
     #[inline]
-    pub fn to_round_clock(&self, position: u64) -> u64 {
-        (position + self.entries).wrapping_neg() % ROUND_CLOCK
+    pub fn round_clock_from(&self, position: Position) -> Position {
+        position + Instructions((position.0 + self.entries).wrapping_neg() % ROUND_CLOCK)
     }
 
     /// This moment, for another thread to wait for. The trace is then certain to reach it, even if the process is killed.

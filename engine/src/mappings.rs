@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
+use ditto_format::layout::PAGE;
 use ditto_format::log::{FileOffset, Span};
 use linux_raw_sys::general as linux;
 
@@ -64,6 +65,16 @@ impl Mapping {
 /// The protection that the kernel is asked for. The engine has to read whatever the program can execute.
 pub fn host_protection(protection: u8) -> u64 {
     u64::from(protection | if protection & EXECUTE != 0 { READ } else { 0 })
+}
+
+/// `span` cut at page boundaries. A copy within one page either faults or is whole.
+pub fn pages(span: Span) -> impl Iterator<Item = Span> {
+    let mut start = span.start;
+    core::iter::from_fn(move || {
+        let piece = Span::between(start, span.end().min((start | (PAGE - 1)).saturating_add(1)));
+        start = piece.end();
+        (piece.length > 0).then_some(piece)
+    })
 }
 
 /// Disjoint mappings by their start.

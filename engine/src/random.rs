@@ -1,6 +1,6 @@
 //! A small generator for scheduling choices (SplitMix64).
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Random(u64);
 
 impl Random {

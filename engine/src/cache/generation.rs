@@ -1,6 +1,7 @@
 //! The memory that translations fill. When one generation is full the next starts empty.
 //!
 //! Everything is appended under the cache's lock and never moves, so threads read exits and origins without it.
+//! Huge pages, here or for the program, were measured to gain a few percent at most, and cost memory.
 //!
 //! Contract for `unsafe`: `areas::CODE` is used only here, and an index or address that translated code reports was
 //! written before that code could be reached. A thread uses a generation only while it has that pinned (`lifetime`).

@@ -1,4 +1,6 @@
 //! The code cache: finds, translates, links and forgets fragments for all threads of a process.
+//!
+//! One thread translates at a time. That is most of a program's first 30 to 50 ms.
 
 mod check_feedback;
 mod generation;

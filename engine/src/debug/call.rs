@@ -37,7 +37,7 @@ pub fn improvise_input(trap: Trap, machine: &Machine) -> [u64; 4] {
     match trap {
         Trap::Cpuid => cpu::query(machine.get(Gpr::RAX) as u32, machine.get(Gpr::RCX) as u32).map(u64::from),
         Trap::Xgetbv => [crate::vectors::available(), 0, 0, 0],
-        Trap::Rdtsc | Trap::Rdtscp | Trap::Random { .. } => [sys::ticks() & 0xffff_ffff, sys::ticks() >> 32, 0, 0],
+        Trap::Rdtsc | Trap::Rdtscp | Trap::Random { .. } => [sys::ticks().0 & 0xffff_ffff, sys::ticks().0 >> 32, 0, 0],
         _ => [0; 4],
     }
 }

@@ -5,10 +5,10 @@ use alloc::vec::Vec;
 use core::fmt::Display;
 use core::sync::atomic::Ordering::Relaxed;
 
-use ditto_format::ThreadId;
 use ditto_format::log::{Child, Entry, Span, Stream};
 use ditto_format::shared::Text;
 use ditto_format::shared::debug::{Cause, Command, Hit, PRELUDE, Purpose, Reply, Signal, Stop};
+use ditto_format::{Instructions, Position, ThreadId};
 use ditto_rewriter::context::Gpr;
 use ditto_rewriter::{Exit, Operand, Trap};
 
@@ -96,7 +96,7 @@ impl Debugger {
             }
         }
         self.process.switch_to(0);
-        self.process.counted = self.process.machine().position;
+        self.process.counted = self.process.machine().position.0;
     }
 
     /// Applies entries and changes threads until one can run an instruction, or the goal says to stop.
@@ -132,7 +132,7 @@ impl Debugger {
     fn dispatch(&mut self, instructions: u64) -> Option<Stop> {
         let stop = self.stops.before_instruction(&self.process);
         self.limit = self.process.counted + self.stops.limit(&self.process, instructions);
-        self.process.core.stop_at(self.limit);
+        self.process.core.stop_at(Position(self.limit));
         stop.or(self.tracer.is_asked_to_pause().then_some(Stop::Paused))
     }
 
@@ -151,7 +151,7 @@ impl Debugger {
             self.stops.notice(&self.process, Cause::Signal(thread.signal.number));
         }
         self.process.now += 1;
-        self.process.counted = self.process.machine().position;
+        self.process.counted = self.process.machine().position.0;
     }
 
     /// Moves on from the entry that has just been applied.
@@ -280,7 +280,7 @@ impl Debugger {
     /// Ends the replay of this process for good.
     #[cold]
     fn diverge(&mut self, reason: &dyn Display) {
-        let (thread, position) = (self.process.thread().id(), self.process.machine().position);
+        let (thread, position) = (self.process.thread().id(), self.process.machine().position.0);
         let text = Text::new(format_args!("the replay diverged in thread {thread} at position {position}: {reason}"));
         self.stops.halt.get_or_insert(Stop::Stuck(text));
     }
@@ -341,7 +341,7 @@ impl Driver for Debugger {
             });
         }
         if stops.has_hit() {
-            process.core.stop_at(process.counted + 1);
+            process.core.stop_at(Position(process.counted + 1));
         }
         true
     }
@@ -358,9 +358,10 @@ impl Driver for Debugger {
         gathered
     }
 
-    fn repeat_limit(&self) -> (u64, bool) {
+    fn repeat_limit(&self) -> (Instructions, bool) {
         let machine = self.process.machine();
-        (self.limit.saturating_sub(machine.position).min(self.stops.watches.iterations_clear(machine)), false)
+        let clear = Instructions(self.stops.watches.iterations_clear(machine));
+        ((Position(self.limit) - machine.position).min(clear), false)
     }
 
     #[inline]

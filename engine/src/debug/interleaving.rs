@@ -88,7 +88,7 @@ impl Interleaving {
         // Asking again at the same moment has to give the same answer.
         thread.is_in_tail = remaining <= TAIL;
         let to_entry = match thread.replayed.due() {
-            Due::Run(stop) => stop - thread.replayed.machine.position,
+            Due::Run(stop) => stop - thread.replayed.machine.position.0,
             Due::Entry(&entry) => return Step::Apply(entry),
             Due::Missed(position) => return Step::Missed(position),
             Due::End if remaining == 0 => return Step::Finish,

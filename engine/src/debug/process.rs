@@ -79,7 +79,7 @@ impl Process {
     pub fn load(&mut self, index: usize) {
         self.threads[index].replayed.load(self.core);
         self.current = index;
-        self.counted = self.machine().position;
+        self.counted = self.machine().position.0;
     }
 
     pub fn add(&mut self, thread: Box<Thread>) {
@@ -93,8 +93,8 @@ impl Process {
     pub fn count_instructions(&mut self) {
         let thread = &mut *self.threads[self.current];
         let machine = &thread.replayed.machine;
-        let retired = machine.position - self.counted;
-        (self.now, self.counted) = (self.now + retired, machine.position);
+        let retired = machine.position.0 - self.counted;
+        (self.now, self.counted) = (self.now + retired, machine.position.0);
         if retired > 0 && thread.repeating.is_none() {
             thread.last_begun = self.now - 1;
         }

@@ -75,7 +75,7 @@ impl Stops {
         if self.instructions_to_landmark(process) == 0 {
             return Some(Stop::Stepped);
         }
-        if thread.repeating.is_some() || strides && (machine.position, pc) == (stride.position, stride.pc) {
+        if thread.repeating.is_some() || strides && (machine.position.0, pc) == (stride.position, stride.pc) {
             return None;
         }
         if strides && !stride.range.range().contains(&pc) {
@@ -100,6 +100,6 @@ impl Stops {
     fn instructions_to_landmark(&self, process: &Process) -> u64 {
         let landmark = self.goal.landmark;
         let is_here = landmark.thread == process.thread().id();
-        if is_here { landmark.position.saturating_sub(process.machine().position) } else { u64::MAX }
+        if is_here { landmark.position.saturating_sub(process.machine().position.0) } else { u64::MAX }
     }
 }

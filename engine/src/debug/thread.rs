@@ -73,6 +73,6 @@ impl Thread {
     pub fn view(&self) -> ThreadView {
         let Machine { registers, thread_pointer, position, .. } = self.replayed.machine;
         let Self { last_begun, signal, name, .. } = *self;
-        ThreadView { thread: self.id(), registers, thread_pointer, position, last_begun, signal, name }
+        ThreadView { thread: self.id(), registers, thread_pointer, position: position.0, last_begun, signal, name }
     }
 }

@@ -7,6 +7,8 @@
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use ditto_format::Ticks;
+
 use super::sys::{self, Scope};
 
 pub type Mutex<T> = lock_api::Mutex<FutexLock, T>;
@@ -67,8 +69,7 @@ impl Spinner {
 /// a virtual machine takes as long to wake as a hundred thousand instructions do to run.
 pub fn linger(has_spare_cpu: impl Fn() -> bool, mut done: impl FnMut() -> bool) -> bool {
     let start = sys::ticks();
-    while SPIN_LIMIT.load(Relaxed) > 0 && has_spare_cpu() && sys::ticks().wrapping_sub(start) < 1000 * sys::MICROSECOND
-    {
+    while SPIN_LIMIT.load(Relaxed) > 0 && has_spare_cpu() && sys::ticks() - start < Ticks::from_micros(1000) {
         sys::yield_cpu();
         if spin(64, &mut done) {
             return true;

@@ -7,6 +7,7 @@
 use core::arch::asm;
 use core::sync::atomic::AtomicU32;
 
+use ditto_format::Ticks;
 use linux_raw_sys::general as linux;
 
 /// The result of a system call that failed with `errno`.
@@ -130,15 +131,11 @@ pub fn sleep_forever() -> ! {
     }
 }
 
-/// Processor ticks, of which a microsecond has two to five thousand.
 #[inline]
-pub fn ticks() -> u64 {
+pub fn ticks() -> Ticks {
     // SAFETY: every x86-64 processor has the instruction, and the engine refuses the `prctl` that turns it off.
-    unsafe { core::arch::x86_64::_rdtsc() }
+    Ticks(unsafe { core::arch::x86_64::_rdtsc() })
 }
-
-/// Ticks in about a microsecond. Only policies use it, so the clock rate need not be known.
-pub const MICROSECOND: u64 = 2600;
 
 /// `arch_prctl` codes.
 pub const ARCH_SET_GS: u64 = 0x1001;

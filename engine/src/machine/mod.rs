@@ -17,6 +17,7 @@ use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU64};
 
+use ditto_format::Position;
 use ditto_format::log::{NO_HASH, Registers};
 use ditto_format::shared::Calls;
 use ditto_rewriter::MAX_STEPS;
@@ -43,7 +44,7 @@ pub const FAULT: u32 = u32::MAX;
 pub struct Machine {
     pub xmm: [[u8; 16]; 16],
     pub registers: Registers,
-    pub position: u64,
+    pub position: Position,
     pub thread_pointer: u64,
     engine_stack: u64,
     /// The translated code for `registers.pc`, if it is known.
@@ -176,7 +177,7 @@ impl Machine {
     /// Moves past an instruction that the engine has carried out.
     #[inline]
     pub fn retire(&mut self, next: Next) {
-        self.position += 1;
+        self.position = self.position.next();
         (self.registers.pc, self.resume) = (next.pc, next.code);
     }
 
@@ -195,7 +196,7 @@ impl Machine {
         let mut child = self.clone();
         child.return_from_call(0, Next { code: None, ..next });
         child.set(Gpr::RSP, stack);
-        Self { position: 0, thread_pointer, ..child }
+        Self { position: Position(0), thread_pointer, ..child }
     }
 
     pub fn jump(&mut self, registers: Registers) {
@@ -279,14 +280,14 @@ impl Core {
 
     /// Has translated code leave when the position is `position`.
     #[inline]
-    pub fn stop_at(&self, position: u64) {
+    pub fn stop_at(&self, position: Position) {
         self.stop_between(position, position);
     }
 
     /// Has it leave at `latest`, or up to `MAX_STEPS` after `soon` if that is earlier. The second way is cheaper, since
     /// no exact code has to creep up on the place.
     #[inline]
-    pub fn stop_between(&self, soon: u64, latest: u64) {
+    pub fn stop_between(&self, Position(soon): Position, Position(latest): Position) {
         self.context().stop_at.store(soon.min(latest), Relaxed);
         self.context().slow_at.store(soon.min(latest.saturating_sub(MAX_STEPS)), Relaxed);
     }
@@ -295,7 +296,7 @@ impl Core {
     /// of the reason, and keeps poking or relies on the next periodic stop.
     #[inline]
     pub fn poke(&self) {
-        self.stop_at(0);
+        self.stop_at(Position(0));
     }
 
     /// Allows this many failed checks in fast code before the last is reported.

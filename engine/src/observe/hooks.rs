@@ -95,7 +95,7 @@ impl<T> Hooks<T> {
 
     /// Whether the thread has not been at this hook already. It comes to one again if its code is translated anew.
     pub fn is_new(&mut self, machine: &Machine, number: u16) -> bool {
-        self.latest.replace((machine.position, number)) != Some((machine.position, number))
+        self.latest.replace((machine.position.0, number)) != Some((machine.position.0, number))
     }
 
     /// The call that returns here.

@@ -50,7 +50,7 @@ impl Page {
     }
 
     fn note(&self, here: Here, what: Happening) {
-        self.add(here.clock, here.machine.position, here.machine.registers.pc, what);
+        self.add(here.clock, here.machine.position.0, here.machine.registers.pc, what);
     }
 
     /// For what the entry that is being applied brings about.
@@ -72,7 +72,7 @@ impl Page {
             Some(_) if matches!(call, Call::MutexUnlock | Call::SpinUnlock | Call::RwLockUnlock) => return,
             Some(result) => Happening::Leave { call, object, second, result },
         };
-        self.add(here.clock, here.machine.position, return_address.wrapping_sub(1), what);
+        self.add(here.clock, here.machine.position.0, return_address.wrapping_sub(1), what);
     }
 }
 
@@ -85,7 +85,7 @@ impl Observer for Journal {
     }
 
     fn attend(&mut self, here: Here) -> NextVisit {
-        self.stops.pass(here.machine.position, |_| self.page.note(here, Happening::Stop))
+        self.stops.pass(here.machine.position.0, |_| self.page.note(here, Happening::Stop))
     }
 
     fn marker(&mut self, here: Here, marker: Marker) {

@@ -32,8 +32,8 @@ pub fn read(trap: Trap, machine: &Machine) -> [u64; 4] {
     match trap {
         Trap::Cpuid => identify(machine.get(Gpr::RAX) as u32, machine.get(Gpr::RCX) as u32).map(u64::from),
         Trap::Xgetbv => halves(shown_components(), 0),
-        Trap::Rdtsc => halves(sys::ticks(), 0),
-        Trap::Rdtscp => halves(sys::ticks(), processor_id()),
+        Trap::Rdtsc => halves(sys::ticks().0, 0),
+        Trap::Rdtscp => halves(sys::ticks().0, processor_id()),
         Trap::Rdpid(_) => halves(processor_id().into(), 0),
         Trap::SegmentLimit { selector, .. } => {
             let (mut limit, mut valid) = (0_u32, 0_u8);

@@ -5,26 +5,27 @@
 #![allow(unsafe_code)]
 
 use alloc::sync::Arc;
-use core::sync::atomic::AtomicBool;
 
 use ditto_format::layout::PAGE;
 use ditto_format::log::Entry;
+use ditto_format::shared::Mode;
+use ditto_format::shim::{Marker, Phase};
+use ditto_rewriter::Marking;
+use ditto_rewriter::context::Gpr;
 use linux_raw_sys::general as linux;
 
-use super::chaos::{self, Chaos};
-use super::descriptors::Streams;
-use super::{Group, Recorder, clocks, mapping, signal};
+use super::{Recorder, server};
 use crate::cache::{self, Instrumentation};
-use crate::host::lock::Mutex;
 use crate::host::thread::Local;
-use crate::host::tracer::Line;
+use crate::host::tracer::{Line, settings};
 use crate::host::{guest, sys};
+use crate::kernel::{Kernel, clocks, environment, mapping};
 use crate::log_writer::LogWriter;
 use crate::machine::Machine;
 use crate::mappings::{self, Backing, MAPPINGS, Mapping};
-use crate::order::Orderer;
-use ditto_format::shim::{Marker, Phase};
-use ditto_rewriter::Marking;
+use crate::memory::staged;
+use crate::schedule::serial;
+use crate::task::{Task, checkpoint};
 
 /// Signals are blocked, and `mask` is the mask that the program was started with.
 pub fn start(line: Line, local: &'static Local, mask: u64) -> ! {
@@ -34,44 +35,31 @@ pub fn start(line: Line, local: &'static Local, mask: u64) -> ! {
     for mapping in &boot.mappings[..boot.mapping_count] {
         let backing = if mapping.from_file { Backing::File(None) } else { Backing::Zeros };
         MAPPINGS.lock().insert(Mapping { span: mapping.span, protection: mapping.protection, backing });
-        super::checkpoint::observe(&Entry::Map {
-            span: mapping.span,
-            protection: mapping.protection,
-            source: mapping.source,
-        });
+        checkpoint::observe(&Entry::Map { span: mapping.span, protection: mapping.protection, source: mapping.source });
     }
     remove_loader(boot.registers.pc & !(PAGE - 1), &boot.overwritten);
     if boot.has_sanitizer {
-        super::environment::remember(boot.registers.general[ditto_rewriter::context::Gpr::RSP.index()]);
+        environment::remember(boot.registers.general[Gpr::RSP.index()]);
     }
     mapping::note_break();
-    super::relaxed::prepare_program();
+    staged::prepare_program();
     clocks::use_functions(boot.clocks);
 
-    let group = Group {
-        actions: Mutex::new(signal::adopt_actions()),
-        streams: Streams::inherited(&boot.streams),
-        hushed: AtomicBool::new(false),
-        borrows_memory: false,
-        is_first: sys::parent_pid() == crate::host::tracer::settings().tracer,
-    };
     let mut machine = Machine::default();
     machine.jump(boot.registers);
     let thread = line.record.identity().expect("the tracer introduces the first thread").thread;
-    chaos::begin();
-    let order = Orderer::new(LogWriter::new(line, thread), Arc::default());
-    let chaos = Chaos::new(order.waiter(), thread.0.into(), None);
-    order.waiter().make_runnable();
-    let mut recorder = Recorder::new(machine, order, Arc::new(group), local, mask);
-    (recorder.traced, recorder.chaos) = (true, chaos);
-    recorder.entry = Some(boot.server_entry).filter(|&entry| entry != 0);
-    crate::run::run(&mut recorder)
+    let waiter = Arc::default();
+    let scheduler = serial::begin(thread, &waiter);
+    waiter.make_runnable();
+    let task = Task::new(machine, LogWriter::new(line, thread), waiter, scheduler, local);
+    let kernel = Kernel::for_program(&task, &boot.streams, mask, super::live);
+    crate::run::run(&mut Recorder { task, kernel, entry: Some(boot.server_entry).filter(|&entry| entry != 0) })
 }
 
 fn instrumentation() -> Instrumentation {
     let recorded = Instrumentation {
         notes_features: true,
-        stages_operands: super::relaxed::is_on(),
+        stages_operands: staged::is_on(),
         marking: |Marker { call, phase }| {
             // A site is noted afterwards, so that a thread which waits for its own lock still knows where it took it.
             let site = phase == Phase::After;
@@ -79,15 +67,15 @@ fn instrumentation() -> Instrumentation {
         },
         ..Instrumentation::PLAIN
     };
-    if crate::host::tracer::settings().mode != ditto_format::shared::Mode::Scheduled {
+    if settings().mode != Mode::Scheduled {
         return recorded;
     }
     Instrumentation {
         // A hunt's runs are short, and would each forget what they had counted.
         is_profiled: false,
         marking: |_| Some(Marking::Trap),
-        is_watched: chaos::is_watched,
-        on_translation: Some(chaos::note_fragment),
+        is_watched: serial::learn::is_watched,
+        on_translation: Some(server::note_fragment),
         ..recorded
     }
 }

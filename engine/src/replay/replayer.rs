@@ -4,11 +4,11 @@ use alloc::boxed::Box;
 use core::fmt::Display;
 use core::sync::atomic::Ordering::Release;
 
-use ditto_format::ThreadId;
 use ditto_format::log::{Child, Entry, History, Span, Stream};
 use ditto_format::shared::checkpoint::Bookmark;
 use ditto_format::shared::{Birth, MAX_THREADS, Request, Text, waits};
 use ditto_format::shim::Marker;
+use ditto_format::{Instructions, Position, ThreadId};
 use ditto_rewriter::{Exit, Trap};
 
 use super::feed::Feed;
@@ -97,7 +97,7 @@ impl Replayer {
 
     /// Goes on with the calling carrier, which has this state and kernel id.
     pub fn move_to(&mut self, local: &'static Local, tid: u32) {
-        (self.local, self.slice_end) = (local, self.thread.machine.position + TIME_SLICE);
+        (self.local, self.slice_end) = (local, self.thread.machine.position.0 + TIME_SLICE);
         self.line.record.waits_for.store(waits::NOTHING, Release);
         self.line.record.move_to(tid);
         self.core().attach();
@@ -212,7 +212,7 @@ impl Replayer {
             Backing::File(source) => source,
             _ => None,
         });
-        self.line.record.position.store(self.thread.machine.position, Release);
+        self.line.record.position.store(self.thread.machine.position.0, Release);
         self.line.request(Request::Diverged { pc, source, reason: Text::new(format_args!("{reason}")) });
         sys::sleep_forever()
     }
@@ -288,14 +288,14 @@ impl Driver for Replayer {
             }
             self.consume();
         };
-        let position = self.thread.machine.position;
+        let position = self.thread.machine.position.0;
         if pool::has_queue() && position >= self.slice_end {
             return self.pause = Some(Pause::SliceOver);
         }
         let visit = self.observe(|observer, here| observer.attend(here)).unwrap_or(NextVisit::NONE);
         let period = if has_followed && stop > position + 2 * HAND_BACK { HAND_BACK } else { visit.period.min(PERIOD) };
         let wanted = self.progress.wanted().saturating_sub(self.thread.entries).max(position + 1);
-        self.core().stop_between(wanted.min(position + period), stop.min(visit.position));
+        self.core().stop_between(Position(wanted.min(position + period)), Position(stop.min(visit.position)));
     }
 
     #[inline]
@@ -311,8 +311,8 @@ impl Driver for Replayer {
         unreachable!("replay translates no checks")
     }
 
-    fn repeat_limit(&self) -> (u64, bool) {
-        (self.next_stop().saturating_sub(self.thread.machine.position).min(PERIOD), false)
+    fn repeat_limit(&self) -> (Instructions, bool) {
+        ((Position(self.next_stop()) - self.thread.machine.position).min(Instructions(PERIOD)), false)
     }
 
     #[inline]

@@ -91,24 +91,24 @@ impl ReplayedThread {
 
     /// Goes on from the middle of the log, once the entries of a checkpoint have been applied.
     pub fn go_to(&mut self, bookmark: &Bookmark) {
-        (self.machine.position, self.entries) = (bookmark.position.0, bookmark.entries);
+        (self.machine.position, self.entries) = (bookmark.position, bookmark.entries);
         self.after_call = Some(Next { pc: bookmark.after_call, code: None });
         self.log.restart(bookmark.history.clone());
     }
 
     #[inline]
     pub fn clock(&self) -> u64 {
-        self.machine.position + self.entries
+        self.machine.position.0 + self.entries
     }
 
     #[inline]
     pub fn due(&self) -> Due<'_> {
         match &self.log.ahead {
             None => Due::End,
-            Some((at, _)) if *at < self.machine.position => Due::Missed(*at),
+            Some((at, _)) if *at < self.machine.position.0 => Due::Missed(*at),
             // These instructions leave translated code by themselves, so the thread need not creep up on them.
             Some((at, Entry::Call { .. } | Entry::Values(_))) => Due::Run(at + MAX_STEPS + 1),
-            Some((at, _)) if *at > self.machine.position => Due::Run(*at),
+            Some((at, _)) if *at > self.machine.position.0 => Due::Run(*at),
             Some((_, entry)) => Due::Entry(entry),
         }
     }
@@ -116,7 +116,7 @@ impl ReplayedThread {
     /// The next entry, if it is for this very position.
     #[inline]
     pub fn entry_here(&self) -> Option<&Entry<'static>> {
-        self.log.ahead.as_ref().filter(|(position, _)| *position == self.machine.position).map(|(_, entry)| entry)
+        self.log.ahead.as_ref().filter(|(position, _)| *position == self.machine.position.0).map(|(_, entry)| entry)
     }
 
     /// The thread stands at a `syscall`, which is followed by `next`.

@@ -1,5 +1,6 @@
 //! The instructions that the engine carries out itself, in the same way when recording and replaying.
 
+use ditto_format::Instructions;
 use ditto_format::layout::{PAGE, USER_END};
 use ditto_format::log::Span;
 use ditto_rewriter::context::Gpr;
@@ -135,7 +136,7 @@ impl Chunk {
 
         let room = |address: u64| if backwards { address % PAGE / size + 1 } else { (PAGE - address % PAGE) / size };
         let in_page = operands.clone().filter(|_| within_page).map(|(address, _)| room(address));
-        let iterations = in_page.fold(count.min(limit), u64::min).max(1);
+        let iterations = in_page.fold(count.min(limit.0), u64::min).max(1);
         let mut accesses = [Access { span: Span::default(), writes: false }; 2];
         let used = operands.clone().count();
         for (access, (address, writes)) in accesses.iter_mut().zip(operands) {
@@ -151,7 +152,7 @@ impl Chunk {
     /// Counts the iterations that ran, and says whether the instruction is over.
     pub fn finish(self, machine: &mut Machine) -> bool {
         let done = self.iterations - machine.get(Gpr::RCX);
-        machine.position += done;
+        machine.position += Instructions(done);
         machine.set(Gpr::RCX, self.count - done);
         let zero = machine.registers.flags & ZERO_FLAG != 0;
         done == self.count || self.repeat.while_zero.is_some_and(|wanted| zero != wanted)

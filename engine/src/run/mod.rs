@@ -4,6 +4,7 @@
 
 mod emulate;
 
+use ditto_format::Instructions;
 use ditto_format::shim::Marker;
 use ditto_rewriter::context::Gpr;
 use ditto_rewriter::{Exit, ExitKind, Operand, Origin, Repeat, Trap};
@@ -60,7 +61,7 @@ pub trait Driver {
     }
 
     /// How many iterations of a `rep` may run at once, and whether they must stay within a page.
-    fn repeat_limit(&self) -> (u64, bool);
+    fn repeat_limit(&self) -> (Instructions, bool);
 
     /// Returns whether the thread may go on without `arrive` and `attend`.
     fn system_call(&mut self, next: Next) -> bool;
@@ -221,7 +222,7 @@ fn recover(driver: &mut impl Driver, chunk: &mut Option<Chunk>) {
         }
     }
     machine.registers.pc = origin.pc;
-    machine.position -= u64::from(origin.ahead);
+    machine.position -= Instructions(origin.ahead.into());
     if let Some(chunk) = chunk.take() {
         chunk.finish(machine);
     }

@@ -3,11 +3,11 @@
 //! `LOOM_MAX_PREEMPTIONS` replaces each model's bound, for a deeper search.
 
 mod hand_over;
-#[path = "../../src/order/location.rs"]
+#[path = "../../src/memory/order/location.rs"]
 #[allow(dead_code, reason = "the models leave out what only policy uses")]
 mod location;
 mod per_access;
-#[path = "../../src/order/port.rs"]
+#[path = "../../src/memory/order/port.rs"]
 #[allow(dead_code, reason = "the models leave out what only policy uses")]
 mod port;
 mod sync;

@@ -99,7 +99,7 @@ impl Kernel {
 
     /// The thread stands at a system call.
     pub fn enter(&mut self, checker: &mut Checker, pthread: &mut Pthread, machine: &Machine) {
-        let (number, first, position) = (machine.get(Gpr::RAX) as u32, machine.get(Gpr::RDI), machine.position);
+        let (number, first, position) = (machine.get(Gpr::RAX) as u32, machine.get(Gpr::RDI), machine.position.0);
         let is_raw = core::mem::take(&mut self.in_raw_call);
         if let Some(parent) = self.parent.clone() {
             // It may be killed at any call, so each could be its last.
@@ -162,6 +162,6 @@ pub fn note_write(checker: &mut Checker, machine: &Machine, address: u64, length
     if machine.get(Gpr::RAX) as u32 == linux::__NR_exit && length == 4 {
         let (word, bytes) = futex_bytes(address);
         checker.make_atomic(word, bytes);
-        objects::store(word, bytes, |clock| checker.release(clock, machine.position));
+        objects::store(word, bytes, |clock| checker.release(clock, machine.position.0));
     }
 }

@@ -95,9 +95,9 @@ impl Observer for Detector {
         if self.hooks.in_allocator() {
             self.samples.discard();
         } else {
-            self.samples.work_off(&mut self.checker, &mut self.pthread, machine.position);
+            self.samples.work_off(&mut self.checker, &mut self.pthread, machine.position.0);
         }
-        self.checker.time.position = machine.position;
+        self.checker.time.position = machine.position.0;
     }
 
     fn attend(&mut self, Here { machine, .. }: Here) -> NextVisit {
@@ -108,14 +108,14 @@ impl Observer for Detector {
         if is_detecting() {
             return NextVisit { period: samples::PERIOD, ..NextVisit::NONE };
         }
-        self.stops.pass(machine.position, |position| {
+        self.stops.pass(machine.position.0, |position| {
             let locks = self.pthread.latest_locks();
             subject.tell(Message::Stop(Stop { position, registers: machine.registers, locks }));
         })
     }
 
     fn marker(&mut self, Here { machine, .. }: Here, marker: Marker) {
-        self.pthread.follow(&mut self.checker, PthreadCall::at_marker(machine, marker), machine.position, true);
+        self.pthread.follow(&mut self.checker, PthreadCall::at_marker(machine, marker), machine.position.0, true);
     }
 
     fn hook(&mut self, Here { machine, .. }: Here, number: u16) {
@@ -123,17 +123,17 @@ impl Observer for Detector {
             return;
         }
         if let Some(call) = self.hooks.leave(machine) {
-            functions::leave(&call, &mut self.checker, &mut self.pthread, machine.get(Gpr::RAX), machine.position);
+            functions::leave(&call, &mut self.checker, &mut self.pthread, machine.get(Gpr::RAX), machine.position.0);
         }
         let caller = |return_address: u64| {
             let (pc, position) = match self.samples.tail_call {
                 Some(jump) if jump.return_address == return_address => (jump.pc, jump.position),
-                _ => (return_address.wrapping_sub(1), machine.position),
+                _ => (return_address.wrapping_sub(1), machine.position.0),
             };
             Caller { site: self.call_sites.get(pc, number as u8), position }
         };
         if let Some(call) = self.hooks.enter(machine, number, caller)
-            && functions::enter(&call, &mut self.checker, &mut self.pthread, &mut self.kernel, machine.position)
+            && functions::enter(&call, &mut self.checker, &mut self.pthread, &mut self.kernel, machine.position.0)
         {
             self.hooks.await_return(call);
         }
@@ -163,7 +163,7 @@ impl Observer for Detector {
 
     fn for_child(&mut self, Here { machine, .. }: Here, child: Child, birth: Birth) -> MakeObserver {
         let mut clock = VectorClock::default();
-        self.checker.release(&mut clock, machine.position);
+        self.checker.release(&mut clock, machine.position.0);
         let kernel = self.kernel.for_child(machine, child, birth);
         let pthread = if birth == Birth::Fork { self.pthread.clone() } else { Pthread::default() };
         maker(Heritage { clock, pthread, kernel })

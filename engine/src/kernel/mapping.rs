@@ -1,0 +1,356 @@
+//! System calls that change the program's mappings. Each stops the world, and logs what became of which addresses.
+//!
+//! Contract for `unsafe`: no call here is let near the addresses that ditto reserves.
+
+#![allow(unsafe_code)]
+
+use alloc::vec::Vec;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use ditto_format::FileId;
+use ditto_format::layout::{PAGE, is_reserved};
+use ditto_format::log::{Entry, FileOffset, Span};
+use ditto_format::shared::Request;
+use linux_raw_sys::errno::{EINVAL, ENOMEM};
+use linux_raw_sys::general as linux;
+
+use crate::cache;
+use crate::host::guest;
+use crate::host::sys::{self, error, failed};
+use crate::mappings::{Backing, EXECUTE, MAPPINGS, Mapping, Mappings, READ, WRITE, host_protection, pages};
+use crate::memory::{checks, mirror};
+use crate::syscalls::is_read_only;
+use crate::task::Task;
+
+const RIGHTS: u64 = (READ | WRITE | EXECUTE) as u64;
+const IPC_STAT: u64 = 2;
+const SHM_READ_ONLY: u64 = 0o10000;
+const SHM_REMAP: u64 = 0o40000;
+const SHM_EXECUTE: u64 = 0o100000;
+
+/// The end of the heap, rounded up to a page.
+static BREAK: AtomicU64 = AtomicU64::new(0);
+
+fn linux_call<const N: usize>(number: u32, arguments: [u64; N]) -> i64 {
+    // SAFETY: see the module's contract.
+    unsafe { sys::call(number, arguments) }
+}
+
+pub fn note_break() {
+    BREAK.store((linux_call(linux::__NR_brk, [0]) as u64).next_multiple_of(PAGE), Relaxed);
+}
+
+/// The whole pages of a range given to the kernel, if it would take them.
+fn page_span(start: u64, length: u64) -> Option<Span> {
+    let length = length.checked_next_multiple_of(PAGE)?;
+    start.checked_add(length).filter(|_| start.is_multiple_of(PAGE)).map(|_| Span::new(start, length))
+}
+
+fn parts(span: Span) -> Vec<Mapping> {
+    MAPPINGS.lock().within(span).collect()
+}
+
+/// Where the kernel has the memory that the program means by `mapping`.
+fn real_start(mapping: &Mapping) -> u64 {
+    mapping.alias().unwrap_or(mapping.span.start)
+}
+
+pub fn call(task: &mut Task, number: u32, arguments: [u64; 6]) -> i64 {
+    let [address, length, third, ..] = arguments;
+    let span = page_span(address, length);
+    match (number, span) {
+        (linux::__NR_mmap, _) => map(task, arguments),
+        (linux::__NR_brk, _) => task.alone(|task| move_break(task, address)),
+        (linux::__NR_shmat, _) => task.alone(|task| attach_segment(task, address, length, third)),
+        (linux::__NR_shmdt, _) => task.alone(|task| detach_segment(task, address)),
+        // Locking everything would include the engine's vast, empty tables. It changes nothing but timing.
+        (linux::__NR_mlockall, _) => 0,
+        (linux::__NR_munlockall | linux::__NR_mlock | linux::__NR_mlock2 | linux::__NR_munlock, _) => {
+            linux_call(number, arguments)
+        }
+        (linux::__NR_munmap, Some(span)) if length > 0 => task.alone(|task| unmap(task, span)),
+        (linux::__NR_mprotect, Some(span)) => task.alone(|task| protect(task, span, third)),
+        (linux::__NR_mremap, Some(span)) => task.alone(|task| remap(task, span, arguments)),
+        (linux::__NR_madvise, Some(span)) => advise(task, span, third as u32),
+        (linux::__NR_msync, Some(span)) => {
+            each_part(task, span, |_, part| linux_call(number, [real_start(&part), part.span.length, third]))
+        }
+        _ => error(EINVAL),
+    }
+}
+
+/// Changes the engine's picture of `span`, and forgets what relied on the old one. The world must be stopped.
+fn change_mappings(task: &mut Task, span: Span, change: impl FnOnce(&mut Mappings)) {
+    // Mirrors are marked whole, so those at the edges are marked anew as the pieces that they become.
+    let edge =
+        |address| MAPPINGS.lock().at(address).filter(|mapping| mapping.alias().is_some()).map(|mapping| mapping.span);
+    let hull = Span::between(
+        edge(span.start).map_or(span.start, |first| first.start),
+        edge(span.end() - 1).map_or(span.end(), Span::end),
+    );
+    mirror::mark(&mut task.memory.order, hull, false);
+    change(&mut MAPPINGS.lock());
+    mirror::mark(&mut task.memory.order, hull, true);
+    cache::lock().invalidate(span);
+    checks::require();
+}
+
+/// Turns the real mapping at `span` into a mirror.
+fn make_mirror(task: &mut Task, span: Span, protection: u8) {
+    let backing = Backing::Mirror { alias: mirror::set_aside(span) };
+    task.log(&Entry::Map { span, protection: mirror::replay_protection(protection), source: None });
+    change_mappings(task, span, |all| all.insert(Mapping { span, protection, backing }));
+}
+
+/// Notes that the kernel has replaced or removed whatever was at `span`.
+fn forget(task: &mut Task, span: Span) {
+    for mapping in mirror::mirrors_in(span) {
+        linux_call(linux::__NR_munmap, [real_start(&mapping), mapping.span.length]);
+    }
+    change_mappings(task, span, |all| _ = all.remove(span));
+}
+
+fn note_private(task: &mut Task, span: Span, protection: u8, backing: Backing) {
+    let source = if let Backing::File(source) = backing { source } else { None };
+    task.log(&Entry::Map { span, protection, source });
+    change_mappings(task, span, |all| all.insert(Mapping { span, protection, backing }));
+}
+
+fn refuse_reserved(task: &mut Task, span: Span) -> i64 {
+    let (start, end) = (span.start, span.end());
+    task.notice(format_args!("a mapping at {start:#x}..{end:#x} fails: ditto needs some of those addresses"));
+    error(ENOMEM)
+}
+
+fn map(task: &mut Task, [address, length, protection, flags, descriptor, offset]: [u64; 6]) -> i64 {
+    let (flags, rights) = (flags as u32, (protection & RIGHTS) as u8);
+    if flags & linux::MAP_FIXED != 0 && is_reserved(&Span::new(address, length).range()) {
+        return refuse_reserved(task, Span::new(address, length));
+    }
+    // The kernel may empty droppable pages at any time, and huge ones are unmapped by other rules.
+    if flags & linux::MAP_TYPE > linux::MAP_SHARED_VALIDATE || flags & linux::MAP_HUGETLB != 0 {
+        return error(if flags & linux::MAP_HUGETLB != 0 { ENOMEM } else { EINVAL });
+    }
+    let backing = match flags & linux::MAP_TYPE {
+        linux::MAP_PRIVATE if flags & linux::MAP_ANONYMOUS != 0 => Some(Backing::Zeros),
+        linux::MAP_PRIVATE => file_backing(task, descriptor, offset),
+        // Mirroring would slow down the whole process, and libc shares its table of character sets in most locales.
+        _ if flags & linux::MAP_ANONYMOUS == 0 && is_read_only(descriptor) => embed(task, descriptor, offset, true),
+        _ => None,
+    };
+    // A mapping that grew by itself would have addresses that no entry names.
+    let flags = (flags & !linux::MAP_GROWSDOWN).into();
+    task.alone(|task| {
+        let start = linux_call(
+            linux::__NR_mmap,
+            [address, length, protection | host_protection(rights), flags, descriptor, offset],
+        );
+        if !failed(start) {
+            let span = Span::new(start as u64, length.next_multiple_of(PAGE));
+            forget(task, span);
+            match backing {
+                Some(Backing::Snapshot) => snapshot(task, span, rights),
+                Some(backing) => note_private(task, span, rights, backing),
+                None => make_mirror(task, span, rights),
+            }
+        }
+        start
+    })
+}
+
+/// `None` for a file that the program has open for writing: its pages follow the file, so they are input.
+fn file_backing(task: &mut Task, descriptor: u64, offset: u64) -> Option<Backing> {
+    const DEV_ZERO: u64 = 0x105;
+    if sys::status(descriptor as u32)
+        .is_some_and(|file| file.st_mode & linux::S_IFMT == linux::S_IFCHR && file.st_rdev == DEV_ZERO)
+    {
+        return Some(Backing::Zeros);
+    }
+    embed(task, descriptor, offset, false).or_else(|| is_read_only(descriptor).then_some(Backing::Snapshot))
+}
+
+fn embed(task: &mut Task, descriptor: u64, offset: u64, is_shared: bool) -> Option<Backing> {
+    let file = task.line().request(Request::Embed { descriptor: descriptor as i32, is_shared });
+    (file != Request::REFUSED).then_some(Backing::File(Some(FileOffset { file: FileId(file as u32), offset })))
+}
+
+/// Makes a private mapping of a file independent of that file, and logs its content.
+fn snapshot(task: &mut Task, span: Span, protection: u8) {
+    linux_call(linux::__NR_mprotect, [span.start, span.length, (READ | WRITE).into()]);
+    note_private(task, span, READ | WRITE, Backing::Snapshot);
+    let mut bytes = [0; PAGE as usize];
+    // Writing a page to itself gives the process its own copy.
+    let copied = pages(span)
+        .take_while(|page| guest::read(page.start, &mut bytes) && task.memory.order.store(page.start, &bytes));
+    let in_file = Span::new(span.start, copied.count() as u64 * PAGE);
+    protect(task, span, protection.into());
+    if in_file != span {
+        // These pages fault now, but would show the file's content if it grew.
+        make_mirror(task, Span::between(in_file.end(), span.end()), protection);
+    }
+}
+
+fn unmap(task: &mut Task, span: Span) -> i64 {
+    for part in parts(span) {
+        let result = linux_call(linux::__NR_munmap, [part.span.start, part.span.length]);
+        if failed(result) {
+            return result;
+        }
+        task.log(&Entry::Unmap(part.span));
+        forget(task, part.span);
+    }
+    0
+}
+
+/// Does `work` on each mapping in `span` until it fails. A hole gives `ENOMEM`, as in the kernel.
+fn each_part(task: &mut Task, span: Span, mut work: impl FnMut(&mut Task, Mapping) -> i64) -> i64 {
+    let mut covered = 0;
+    for part in parts(span) {
+        let result = work(task, part);
+        if failed(result) {
+            return result;
+        }
+        covered += part.span.length;
+    }
+    if covered == span.length { 0 } else { error(ENOMEM) }
+}
+
+fn protect(task: &mut Task, span: Span, protection: u64) -> i64 {
+    let (rights, mut next) = ((protection & RIGHTS) as u8, span.start);
+    each_part(task, span, |task, part| {
+        if core::mem::replace(&mut next, part.span.end()) != part.span.start {
+            return error(ENOMEM);
+        }
+        let result = linux_call(
+            linux::__NR_mprotect,
+            [real_start(&part), part.span.length, protection | host_protection(rights)],
+        );
+        if !failed(result) {
+            let whole =
+                MAPPINGS.lock().at(part.span.start).filter(|_| protection & u64::from(linux::PROT_GROWSDOWN) != 0);
+            let span = Span::between(whole.unwrap_or(part).span.start, part.span.end());
+            let protection = if part.alias().is_some() { mirror::replay_protection(rights) } else { rights };
+            task.log(&Entry::Protect { span, protection });
+            change_mappings(task, span, |all| all.protect(span, rights));
+        }
+        result
+    })
+}
+
+fn remap(task: &mut Task, from: Span, [_, _, length, flags, wish, _]: [u64; 6]) -> i64 {
+    if flags & u64::from(linux::MREMAP_FIXED) != 0 && is_reserved(&Span::new(wish, length).range()) {
+        return refuse_reserved(task, Span::new(wish, length));
+    }
+    let Some(first) = parts(Span::new(from.start, 1)).pop() else { return error(linux_raw_sys::errno::EFAULT) };
+    // The kernel has to see shared memory where the program has it, to know whether it can grow there.
+    let shared =
+        first.alias().map(|_| mirror::mirrors_in(Span::new(from.start, from.length.max(PAGE)))).unwrap_or_default();
+    for part in &shared {
+        let (moving, length) = ((linux::MREMAP_MAYMOVE | linux::MREMAP_FIXED).into(), part.span.length);
+        linux_call(linux::__NR_mremap, [real_start(part), length, length, moving, part.span.start]);
+        task.log(&Entry::Unmap(part.span));
+        change_mappings(task, part.span, |all| _ = all.remove(part.span));
+    }
+    let start = linux_call(linux::__NR_mremap, [from.start, from.length, length, flags, wish]);
+    let keep = flags & u64::from(linux::MREMAP_DONTUNMAP) != 0;
+    if failed(start) || keep || from.length == 0 {
+        shared.iter().for_each(|part| make_mirror(task, part.span, part.protection));
+    }
+    if failed(start) {
+        return start;
+    }
+    let to = Span::new(start as u64, length.next_multiple_of(PAGE));
+    if to.start != from.start {
+        forget(task, to);
+    }
+    // Only a shared mapping can be duplicated, and that of an embedded file has no mirror.
+    if !shared.is_empty() || from.length == 0 {
+        make_mirror(task, to, first.protection);
+        return start;
+    }
+    task.log(&Entry::Remap { from, to, keep });
+    change_mappings(task, from, |all| all.remap(from, to, keep));
+    cache::lock().invalidate(to);
+    cache::lock().note_remap(from, to);
+    if first.backing == Backing::Snapshot && to.length > from.length {
+        snapshot(task, Span::between(to.start + from.length, to.end()), first.protection);
+    }
+    start
+}
+
+fn advise(task: &mut Task, span: Span, advice: u32) -> i64 {
+    let pass_on = |part: &Mapping, advice: u32| {
+        linux_call(linux::__NR_madvise, [real_start(part), part.span.length, advice.into()])
+    };
+    let logged = match advice {
+        // Freed pages would keep their content until the kernel needs them, which nothing could repeat.
+        linux::MADV_DONTNEED | linux::MADV_FREE | linux::MADV_DONTNEED_LOCKED => linux::MADV_DONTNEED,
+        linux::MADV_DONTFORK | linux::MADV_DOFORK | linux::MADV_WIPEONFORK | linux::MADV_KEEPONFORK => advice,
+        // The rest up to here changes no private memory. Guard pages and poisoning would.
+        ..=linux::MADV_COLLAPSE => return each_part(task, span, |_, part| pass_on(&part, advice)),
+        _ => return error(EINVAL),
+    };
+    let empties = logged == linux::MADV_DONTNEED;
+    task.alone(|task| {
+        each_part(task, span, |task, part| {
+            let lazy = advice == linux::MADV_FREE && part.backing == Backing::Zeros;
+            let result = pass_on(&part, if lazy { logged } else { advice });
+            if failed(result) || part.alias().is_some() {
+                return result;
+            }
+            task.log(&Entry::Advise { span: part.span, advice: logged as u8 });
+            cache::lock().invalidate(part.span);
+            cache::lock().note_advice(part.span, logged);
+            if empties && part.backing == Backing::Snapshot {
+                snapshot(task, part.span, part.protection);
+            }
+            result
+        })
+    })
+}
+
+fn move_break(task: &mut Task, wish: u64) -> i64 {
+    let result = linux_call(linux::__NR_brk, [wish]);
+    let new = (result as u64).next_multiple_of(PAGE);
+    let old = BREAK.swap(new, Relaxed);
+    if new > old {
+        note_private(task, Span::between(old, new), READ | WRITE, Backing::Zeros);
+    } else if new < old {
+        task.log(&Entry::Unmap(Span::between(new, old)));
+        forget(task, Span::between(new, old));
+    }
+    result
+}
+
+fn attach_segment(task: &mut Task, id: u64, address: u64, flags: u64) -> i64 {
+    // A `shmid64_ds`, whose seventh word is the size.
+    let mut status = [0_u64; 14];
+    let result = linux_call(linux::__NR_shmctl, [id, IPC_STAT, sys::address(&raw mut status)]);
+    let length = status[6].next_multiple_of(PAGE);
+    if failed(result) {
+        return result;
+    }
+    if flags & SHM_REMAP != 0 && is_reserved(&Span::new(address, length).range()) {
+        return refuse_reserved(task, Span::new(address, length));
+    }
+    let start = linux_call(linux::__NR_shmat, [id, address, flags]);
+    if !failed(start) {
+        let (span, write) = (Span::new(start as u64, length), if flags & SHM_READ_ONLY == 0 { WRITE } else { 0 });
+        forget(task, span);
+        make_mirror(task, span, READ | write | if flags & SHM_EXECUTE == 0 { 0 } else { EXECUTE });
+    }
+    start
+}
+
+fn detach_segment(task: &mut Task, address: u64) -> i64 {
+    let Some(alias) = mirror::alias_of(address) else { return error(EINVAL) };
+    let result = linux_call(linux::__NR_shmdt, [alias]);
+    if !failed(result) {
+        // `mprotect` may have cut the segment into several mappings. No two segments have adjacent aliases.
+        let same_segment = |part: &Mapping| part.alias() == Some(alias + (part.span.start - address));
+        let pieces: Vec<_> = MAPPINGS.lock().within(Span::new(address, !0)).take_while(same_segment).collect();
+        pieces.iter().for_each(|piece| _ = unmap(task, piece.span));
+    }
+    result
+}

@@ -1,0 +1,158 @@
+//! What a task does between two instructions: it answers other threads, and asks its scheduler what to do.
+
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::compiler_fence;
+
+use ditto_format::Ticks;
+use ditto_format::log::Span;
+use ditto_format::shared::{activity, state};
+
+use super::Task;
+use crate::cache;
+use crate::host::sys;
+use crate::host::tracer::shared;
+use crate::memory::checks;
+use crate::schedule::seats::{self, Courtesy};
+use crate::schedule::{Decision, Point, serial};
+
+/// Time for a thread that is inside the kernel to come back, in microseconds, when a held thread has nobody to yield to.
+const KERNEL_GRACE: u32 = 150;
+/// The first and the longest of a starving thread's naps, in microseconds.
+const NAPS: (u32, u32) = (100, 2000);
+
+impl Task {
+    /// Lets translated code run to the end of the period, and says whether nothing has to be done first.
+    #[inline(always)]
+    pub fn run_on(&self) -> bool {
+        let order = &self.memory.order;
+        order.core().stop_at(order.yielding.period_stop(&order.log));
+        // Whoever poked before that store has left word of why.
+        compiler_fence(SeqCst);
+        !self.inbox().needs_attention() && !order.is_wanted()
+    }
+
+    /// All that a visit to the engine comes to, unless something is due.
+    #[inline(always)]
+    pub fn ends_visit(&mut self) -> bool {
+        let is_quiet = self.memory.order.yielding.has_time_for_visit(self.machine.position) && self.run_on();
+        if is_quiet {
+            self.memory.order.yielding.count_visit();
+        }
+        is_quiet
+    }
+
+    /// Whether the thread runs on a little before it answers another.
+    pub fn puts_off_answer(&mut self) -> bool {
+        // A signal that the thread has just sent itself must arrive before the next instruction.
+        let may_run_on = !self.inbox().needs_attention();
+        let order = &mut self.memory.order;
+        let stop = (may_run_on && order.is_wanted()).then(|| order.yielding.put_off_answer(&order.log)).flatten();
+        stop.map(|stop| order.core().stop_at(stop)).is_some()
+    }
+
+    /// Gives up what other threads have asked for, and starts the next period if it is time.
+    pub fn answer(&mut self) {
+        self.memory.order.answer();
+        if self.memory.order.yielding.is_period_over(self.machine.position) {
+            self.start_period();
+        }
+    }
+
+    #[cold]
+    fn start_period(&mut self) {
+        let position = self.machine.position;
+        self.memory.order.yielding.start_period(position, !self.is_serial && checks::are_on());
+        self.memory.order.log.now();
+        self.note_cpu();
+        // The tracer is ending the run, and wants to say where each thread stood.
+        if shared().ending.load(Relaxed) {
+            self.leave();
+            self.show(activity::HALTED);
+            sys::sleep_forever();
+        }
+        self.core().reset_misses();
+        self.core().reset_page_misses();
+        if !self.is_serial && self.memory.order.review_phase() {
+            self.occupy_core();
+        }
+        if !self.is_serial && seats::has_queue() {
+            seats::offer_free();
+        }
+        self.at(Point::Period { position, now: sys::ticks(), has_queue: seats::has_queue() });
+        self.rest_if_wanted();
+        if checks::are_needless() {
+            self.alone(|_| checks::review());
+        }
+    }
+
+    /// Does what the scheduler decides at `point`.
+    #[inline(never)]
+    pub fn at(&mut self, point: Point) {
+        let gave_way = match self.scheduler.decide(point) {
+            Decision::RunOn => false,
+            Decision::GiveWay(courtesy) => self.give_way(courtesy),
+            Decision::Yield => {
+                if !self.give_way(Courtesy::Always) {
+                    self.away(|_| sys::yield_cpu());
+                }
+                false
+            }
+            Decision::Hold => {
+                self.give_way(Courtesy::ToHigherPriority)
+                    || self.others_are_awake() && {
+                        self.away(|_| sys::sleep(KERNEL_GRACE));
+                        self.give_way(Courtesy::ToHigherPriority)
+                    }
+            }
+            Decision::Starve(time) => {
+                self.starve(time);
+                self.give_way(Courtesy::ToHigherPriority)
+            }
+            Decision::Retranslate(pc) => {
+                self.alone(|_| cache::lock().invalidate(Span::new(pc.0, 1)));
+                return self.at(point);
+            }
+            Decision::GiveUp => {
+                self.scheduler = serial::scheduler(self.memory.order.log.thread, &self.seat.waiter, 0);
+                self.is_serial = self.scheduler.is_serial();
+                false
+            }
+        };
+        self.scheduler.decided(gave_way);
+        self.memory.order.exact_grants = self.scheduler.needs().exact_grants;
+    }
+
+    fn give_way(&mut self, courtesy: Courtesy) -> bool {
+        let gives_way = self.seat.give_way(courtesy, || self.memory.order.leave_slot());
+        if gives_way {
+            self.await_seat();
+        }
+        gives_way
+    }
+
+    /// Whether any other thread of the recording could still do something without this one.
+    fn others_are_awake(&self) -> bool {
+        let mut others = shared().used_records().iter().filter(|record| !core::ptr::eq(*record, self.line().record));
+        others.any(|record| {
+            matches!(record.state.load(Relaxed), state::CLAIMED | state::LIVE)
+                && record.activity.load(Relaxed) != activity::ASLEEP
+        })
+    }
+
+    /// Stays off the CPU, as on a loaded machine, for as long as others can go on without this thread.
+    fn starve(&mut self, time: Ticks) {
+        let (end, mut nap) = (sys::ticks() + time, NAPS.0);
+        self.begin_rest();
+        self.leave();
+        while sys::ticks() < end
+            && self.others_are_awake()
+            && !shared().hunt.relented.load(Relaxed)
+            && !shared().ending.load(Relaxed)
+        {
+            sys::sleep(nap);
+            nap = (nap + nap / 4).min(NAPS.1);
+        }
+        self.join();
+        self.end_rest();
+    }
+}
