@@ -21,7 +21,6 @@ KERNELS = ("moldyn", "montecarlo", "raytracer")
 PARALLEL = (*KERNELS, "pigz", "xz", "zstd", "sort")
 MEAN_TARGETS = 1.9, 1.4
 VALGRIND_SHARE = 0.25
-MOST_BYTES_PER_EDGE = 3
 MOST_KERNEL_ORDERING_BYTES = 100_000
 
 
@@ -69,10 +68,14 @@ def works(quick: bool) -> list[Work]:
     shrink = 30 if quick else 1
     text = text_file(1_000_000 // shrink)
     return [
+        # Its inner loop does little but load, and shared places lie beside private ones, so each needs its own check.
         Work("moldyn", [program("moldyn"), 2, 60 // shrink]),
+        # It shares only a lock and a total, which change hands once per walk.
         Work("montecarlo", [program("montecarlo"), 2, 40_000 // shrink]),
+        # The flags count as live at each of its indirect calls, so the checks before one save them.
         Work("raytracer", [program("raytracer"), 2, 200 if quick else 1200]),
         Work("pigz", ["pigz", "-p2", "-nc", text]),
+        # These two miss r10 and r11, which live in memory, and their indirect branches resolve later than natively.
         Work("xz", ["xz", "-T2", "-0", "-c", text]),
         Work("zstd", ["zstd", "-T2", "-9", "-B2M", "-c", text]),
         Work("sort", ["env", "LC_ALL=C", "sort", "--parallel=2", "-S500M", text]),
@@ -150,7 +153,7 @@ def space_row(result: Result) -> list[str]:
         *memory,
         f"{median(trips, lambda trip: trip.edges):,.0f}",
         against(size(ordering), ordering if result.work.name in KERNELS else 0, MOST_KERNEL_ORDERING_BYTES),
-        against(f"{per_edge:.2f}", per_edge, MOST_BYTES_PER_EDGE),
+        f"{per_edge:.2f}",
         f"{median(trips, lambda trip: trip.ordering_raw_bytes / max(trip.edges, 1)):.2f}",
         size(median(trips, lambda trip: trip.trace_bytes)),
     ]

@@ -1,4 +1,8 @@
 //! Takes the edges out of a piece of a log and packs them apart, which halves them where zstd gains a tenth.
+//!
+//! An edge costs more the further it is from the one before, because both of its numbers then have more digits that
+//! only timing decides. Over half of the code is clocks. That of a blocked thread cannot be rounded, since the thread
+//! does not run on until it is woken.
 
 mod coder;
 mod mixer;
