@@ -9,6 +9,7 @@ mod doctor;
 #[cfg_attr(test, allow(dead_code))]
 mod entry;
 mod error;
+mod frameworks;
 mod hunt;
 mod info;
 mod manuals;

@@ -9,7 +9,7 @@ use ditto_tracer::{Cpu, Granularity, Order, RecordOptions, Sink};
 
 use crate::error::Error;
 use crate::settings::{Setting, duration, random_seed};
-use crate::{destination, output};
+use crate::{destination, frameworks, output};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -104,6 +104,9 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
     if order == Order::Relaxed && (checkpoint_every.is_some() || keep_last.is_some()) {
         let reason = "a relaxed log is resolved from its start, so it cannot have --checkpoint-every or --keep-last";
         return Err(Error::Usage(reason.into()));
+    }
+    if keep == Keep::Failure {
+        frameworks::step_aside_for_listing(&command)?;
     }
     let names_trace = destination::is_folder(&output);
     let output = destination::resolve(&output, &command, "dt")?;

@@ -19,6 +19,7 @@ use ditto_tracer::{CANNOT_GO_ON, Cpu, RecordOptions};
 use self::junit::Verdict;
 use self::progress::Progress;
 use crate::error::Error;
+use crate::frameworks::{self, Skip};
 use crate::settings::{Setting, duration, random_seed};
 use crate::{destination, output, races};
 
@@ -32,6 +33,7 @@ Examples:
 Exit status:
   0          No run failed
   1          A run failed, and its trace was kept
+  4          Catch2 exited with 4, and said that every case is skipped
   77         The first run exited with 77, by which a test says it is skipped
   125        ditto could not go on
   126, 127   The program is not executable, or not found
@@ -119,6 +121,7 @@ impl Conclusion {
 pub fn run(arguments: Arguments) -> Result<u8, Error> {
     let Arguments { runs, time, seed, shard, ref command, .. } = arguments;
     let budget = Budget::new(runs, time, seed.unwrap_or_else(random_seed), shard)?;
+    frameworks::step_aside_for_listing(command)?;
     let trace = destination::resolve(&arguments.output, command, "dt")?;
     let junit = arguments.junit.as_deref().map(|path| destination::resolve(path, command, "xml")).transpose()?;
     junit.iter().chain([&trace]).try_for_each(|path| destination::check(path))?;
@@ -145,8 +148,28 @@ fn hunt(arguments: &Arguments, budget: Budget, trace: &Path) -> Result<Conclusio
     let mut search =
         Search::new(RunOptions { record, input: arguments.input.clone(), strategy, crash_site: None }, budget)?;
     let mut progress = Progress::start(command, budget);
-    let end = search.run(jobs.into(), pass_through, move |tally| progress.show(tally))?;
+    let may_skip = frameworks::skips_in_words(command);
+    let end = search.run(jobs.into(), pass_through || may_skip, move |tally| progress.show(tally))?;
     let tally = search.tally();
+    let telling_run = match &end {
+        End::Failed(failure) => Some((&failure.trace, failure.run.outcome)),
+        End::Exhausted(Some(last)) if may_skip => Some((last, Outcome::Exited(0))),
+        _ => None,
+    };
+    if let Some((trace, outcome)) = telling_run
+        && let Some(skip) = Skip::find(trace, outcome)
+    {
+        if pass_through {
+            pass_output_on(&search, trace, outcome)?
+        } else {
+            skip.pass_on()?
+        }
+        if skip.is_total {
+            let text = "the test is skipped: its output says so".into();
+            return Ok(Conclusion::new(Verdict::Skipped, text, outcome.exit_status()));
+        }
+        return Ok(Conclusion::new(Verdict::Passed, format!("no failure in {}", progress::summary(tally)), 0));
+    }
     Ok(match end {
         End::Failed(failure) => {
             let rescued = failure.deliver(trace)?;
@@ -161,11 +184,12 @@ fn hunt(arguments: &Arguments, budget: Budget, trace: &Path) -> Result<Conclusio
             Conclusion::new(Verdict::Error(text.clone()), text, 128 + signal as u8)
         }
         End::Exhausted(last) => {
-            last.map_or(Ok(()), |trace| pass_output_on(&search, &trace, Outcome::Exited(0)))?;
+            last.filter(|_| pass_through)
+                .map_or(Ok(()), |trace| pass_output_on(&search, &trace, Outcome::Exited(0)))?;
             Conclusion::new(Verdict::Passed, format!("no failure in {}", progress::summary(tally)), 0)
         }
         End::Skipped(run) => {
-            run.map_or(Ok(()), |trace| pass_output_on(&search, &trace, Outcome::SKIPPED))?;
+            run.filter(|_| pass_through).map_or(Ok(()), |trace| pass_output_on(&search, &trace, Outcome::SKIPPED))?;
             let text = "the test is skipped: its first run exited with status 77".into();
             Conclusion::new(Verdict::Skipped, text, Outcome::SKIPPED.exit_status())
         }

@@ -9,7 +9,7 @@ use regex::Regex;
 use tempfile::{TempDir, tempdir};
 
 use crate::harness::{Outcome, command, ditto, ditto_path, run, tests_folder};
-use crate::scenario;
+use crate::{long, scenario};
 
 const PAGE: &str = include_str!("../../docs/ci.md");
 const ACTION: &str = include_str!("../../action.yml");
@@ -17,6 +17,10 @@ const ACTION: &str = include_str!("../../action.yml");
 pub fn trials() -> Vec<Trial> {
     vec![
         scenario(ctest_recipe, &["cmake", "make"]),
+        scenario(ctest_recipe_discovers_googletest_cases, &["cmake", "make", "g++"]),
+        long(scenario(ctest_recipe_discovers_catch2_and_doctest_cases, &["cmake", "make", "g++"])),
+        scenario(only_a_test_framework_lists_its_tests, &[]),
+        scenario(status_4_is_a_skip_if_the_summary_says_so, &[]),
         scenario(meson_recipe, &["meson"]),
         scenario(make_recipe, &["make"]),
         scenario(action_fills_the_folder_that_it_uploads, &["make"]),
@@ -66,6 +70,49 @@ fn check_recipe(heading: &str, summary: &str) -> Result<()> {
 
 fn ctest_recipe() -> Result<()> {
     check_recipe("CTest", r"(?s)2 tests failed out of 4.*test77 \(Skipped\)")
+}
+
+/// Runs the CTest recipe on the project in `programs/discovery`, with the tests of `frameworks`.
+fn discover(frameworks: &str, summary: &str, failures: usize) -> Result<()> {
+    let project = tests_folder().join("programs/discovery");
+    let options = format!("cmake -S '{}' -DFRAMEWORKS='{frameworks}' -B", project.display());
+    let (folder, outcome) =
+        in_suite(&code_block("CTest", "sh")?.replace("cmake -B", &options).replace(";100;", ";5;"))?;
+    ensure!(Regex::new(summary)?.is_match(&outcome.text()), "/{summary}/ is missing: {outcome}");
+    ensure!(fs::read_dir(folder.path().join("traces"))?.count() == failures, "wanted {failures} traces: {outcome}");
+    Ok(())
+}
+
+fn ctest_recipe_discovers_googletest_cases() -> Result<()> {
+    discover("googletest", r"(?s)1 tests failed out of 3.*Case.Skips \(Skipped\).*Case.Fails \(Failed\)", 1)
+}
+
+fn ctest_recipe_discovers_catch2_and_doctest_cases() -> Result<()> {
+    discover("catch2;doctest", "2 tests failed out of 4", 2)
+}
+
+fn only_a_test_framework_lists_its_tests() -> Result<()> {
+    let folder = tempdir()?;
+    let shell = |wrapper: &[&str], option| {
+        run(ditto().args(wrapper).args(["sh", "-c", "echo listed; exit 2", option]).current_dir(&folder), b"")
+    };
+    for wrapper in [&["hunt"][..], &["record", "--keep", "failure"]] {
+        let outcome = shell(wrapper, "--list-test-names-only")?.require_status("the listing", 2)?;
+        ensure!(outcome.text() == "listed\n" && outcome.stderr.is_empty(), "{outcome}");
+        ensure!(fs::read_dir(&folder)?.count() == 0, "the listing left a trace");
+    }
+    shell(&["hunt", "--runs", "1"], "--list")?.require_status("a hunt of another program", 1).map(drop)
+}
+
+fn status_4_is_a_skip_if_the_summary_says_so() -> Result<()> {
+    let folder = tempdir()?;
+    for (word, status) in [("skipped", 4), ("failed", 1)] {
+        let script = format!("echo 'test cases: 1 | 1 {word}'; exit 4");
+        run(ditto().args(["hunt", "--runs", "1", "sh", "-c", &script]).current_dir(&folder), b"")?
+            .require_status(word, status)?;
+        ensure!(folder.path().join("trace.dt").exists() == (status == 1), "only a failure leaves a trace");
+    }
+    Ok(())
 }
 
 fn meson_recipe() -> Result<()> {
