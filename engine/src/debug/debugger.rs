@@ -287,6 +287,8 @@ impl Debugger {
 }
 
 impl Driver for Debugger {
+    const WAITS_IN_CALLS: bool = false;
+
     #[inline]
     fn machine(&mut self) -> &mut Machine {
         self.process.machine_mut()

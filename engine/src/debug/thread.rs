@@ -51,7 +51,7 @@ impl Thread {
         self.replayed.id
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn read_ahead(&mut self, tracer: &mut Connection) {
         self.replayed.log.advance(|| self.feed.next_piece(self.replayed.id, tracer));
     }

@@ -28,7 +28,7 @@ impl Log {
     }
 
     /// Decodes the next entry. `next_piece` is empty at the end of the log.
-    #[inline(never)]
+    #[inline(always)]
     pub fn advance(&mut self, next_piece: impl FnOnce() -> &'static [u8]) {
         if self.bytes.is_empty() {
             self.ahead = None;

@@ -90,7 +90,7 @@ impl Replayer {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn read_ahead(&mut self) {
         self.thread.log.advance(|| self.feed.next_piece(self.line, &self.progress));
     }
@@ -228,6 +228,8 @@ impl Replayer {
 }
 
 impl Driver for Replayer {
+    const WAITS_IN_CALLS: bool = false;
+
     #[inline]
     fn machine(&mut self) -> &mut Machine {
         &mut self.thread.machine

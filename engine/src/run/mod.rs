@@ -18,6 +18,9 @@ use emulate::Chunk;
 
 /// The seams at which recording and replay plug into the engine.
 pub trait Driver {
+    /// Whether `system_call` may wait for long, so that the thread has to let go of its code meanwhile.
+    const WAITS_IN_CALLS: bool = true;
+
     fn machine(&mut self) -> &mut Machine;
     fn core(&self) -> &'static Core;
 
@@ -174,8 +177,8 @@ fn step(driver: &mut impl Driver, code: Resume, arrival: &mut Arrival, chunk: &m
     None
 }
 
-fn carry_out(
-    driver: &mut impl Driver,
+fn carry_out<D: Driver>(
+    driver: &mut D,
     trap: Trap,
     exit: &'static Exit,
     resume: Resume,
@@ -186,7 +189,10 @@ fn carry_out(
     let next = Next { pc: exit.pc.wrapping_add(exit.length.into()), code: Some(resume) };
     match trap {
         Trap::Syscall => {
-            cache::unpin(driver.local());
+            // To pin again takes a locked instruction, which is an eighth of what it takes to replay a call.
+            if D::WAITS_IN_CALLS {
+                cache::unpin(driver.local());
+            }
             let goes_on = driver.system_call(next);
             cache::pin(driver.local());
             return driver.machine().resume.filter(|_| goes_on);
