@@ -12,10 +12,10 @@ use core::ptr::with_exposed_provenance_mut as pointer;
 use core::sync::atomic::Ordering::{Acquire, Release};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
-use ditto_rewriter::{Exit, Operand, Origin, Output, Placement};
+use ditto_rewriter::{Exit, Operand, Origin, Output, Placement, Profile};
 
 use super::lifetime::Left;
-use crate::host::areas::{self, CODE, GIB};
+use crate::host::areas::{self, CODE, GIB, LOOKUP, STAGES};
 
 const MIB: u64 = 1 << 20;
 /// Offsets into a generation's gibibyte. Hot code is the first to run out.
@@ -30,12 +30,16 @@ const EXIT_BITS: u32 = 22;
 /// More than any one translation has of exits, operands or origins.
 const MARGIN: u32 = 4096;
 
-pub const GENERATIONS: usize = ((CODE.end - CODE.start) / GIB) as usize;
+/// As many as `areas::LOOKUP` has room for: it holds two tables for each, and then the profile.
+pub const GENERATIONS: usize = 24;
+const TABLE: usize = 8 * ditto_rewriter::LOOKUP_ENTRIES;
 /// Code is mapped ahead in steps of this size, since faults one page at a time would take longer than translating.
 const STRIDE: u64 = 64 << 10;
 
 static ORIGIN_COUNTS: [AtomicUsize; GENERATIONS] = [const { AtomicUsize::new(0) }; GENERATIONS];
 
+const _: () = assert!(GENERATIONS as u64 * GIB <= CODE.end - CODE.start);
+const _: () = assert!(LOOKUP.start + (2 * GENERATIONS * TABLE + size_of::<Profile>()) as u64 <= STAGES.start);
 const _: () = assert!((size_of::<Exit>() as u64) << EXIT_BITS <= OPERANDS - EXITS);
 const _: () = assert!((size_of::<Operand>() as u64) << EXIT_BITS <= ORIGINS - OPERANDS);
 
@@ -95,17 +99,19 @@ pub struct Generation {
 }
 
 impl Generation {
-    pub fn empty(serial: u64) -> Self {
-        let number = serial as usize % GENERATIONS;
+    pub fn empty(number: usize) -> Self {
         ORIGIN_COUNTS[number].store(0, Release);
         let (hot, cold, first_exit) = (base(number) + HOT, base(number) + COLD, (number as u32) << EXIT_BITS);
         Self { number, next: Placement { hot, cold, first_exit, first_operand: 0 } }
     }
 
     pub fn free(left: Left) {
-        let start = base(left.serial() as usize % GENERATIONS);
+        let (start, tables) = (base(left.place()), LOOKUP.start + (2 * TABLE * left.place()) as u64);
         // SAFETY: a `Left` is made only for a generation that no thread can use.
-        unsafe { areas::discard(start..start + GIB) };
+        unsafe {
+            areas::discard(start..start + GIB);
+            areas::discard(tables..tables + 2 * TABLE as u64);
+        }
     }
 
     pub fn is_full(&self) -> bool {
@@ -114,6 +120,12 @@ impl Generation {
             || self.next.first_exit % (1 << EXIT_BITS) > most
             || self.next.first_operand > most
             || ORIGIN_COUNTS[self.number].load(Acquire) > 4 * most as usize
+    }
+
+    /// Its table for checked code or for unchecked, which has yet to be filled.
+    pub fn lookup(&self, checked: bool) -> Lookup {
+        // SAFETY: this part of the area is mapped, and holds nothing but these tables of atomics.
+        Lookup(unsafe { areas::element(LOOKUP, TABLE, 2 * self.number + usize::from(checked)) })
     }
 
     pub fn placement(&self) -> Placement {
@@ -149,16 +161,11 @@ impl Generation {
     }
 }
 
-/// One of the two tables that indirect branches go through.
+/// A table that indirect branches go through. Each generation has its own, so that its code leads to no other's.
 #[derive(Clone, Copy)]
 pub struct Lookup(&'static [AtomicU64; ditto_rewriter::LOOKUP_ENTRIES]);
 
 impl Lookup {
-    pub fn new(checked: bool) -> Self {
-        // SAFETY: the area is mapped and holds nothing but these tables of atomics.
-        Self(unsafe { areas::element(areas::LOOKUP, 8 * ditto_rewriter::LOOKUP_ENTRIES, checked.into()) })
-    }
-
     pub fn address(self) -> u32 {
         self.0.as_ptr().addr() as u32
     }
@@ -174,8 +181,8 @@ impl Lookup {
     }
 }
 
-/// It lies after the two lookup tables.
-pub fn profile() -> &'static ditto_rewriter::Profile {
+/// It lies after the lookup tables.
+pub fn profile() -> &'static Profile {
     // SAFETY: the area is mapped, and all zeros is an empty profile, which is made of atomics.
-    unsafe { areas::element(areas::LOOKUP, 8 * ditto_rewriter::LOOKUP_ENTRIES, 2) }
+    unsafe { areas::element(LOOKUP, TABLE, 2 * GENERATIONS) }
 }

@@ -111,8 +111,8 @@ struct Index {
 
 /// Sets the cache up, before anything is translated.
 pub fn start(instrumentation: Instrumentation) {
-    let (mut rewriter, lifetimes) = (Rewriter::default(), Lifetimes::default());
-    let index = Index::new(Generation::empty(lifetimes.newest()), &mut rewriter, &instrumentation);
+    let (mut rewriter, lifetimes) = (Rewriter::default(), Lifetimes::new());
+    let index = Index::new(Generation::empty(Lifetimes::FIRST), &mut rewriter, &instrumentation);
     *CACHE.lock() = Some(Cache {
         rewriter,
         pages: Vec::new(),
@@ -166,7 +166,7 @@ impl Index {
 
     fn lookup(&mut self, checked: bool) -> Lookup {
         *self.lookups[usize::from(checked)].get_or_insert_with(|| {
-            let lookup = Lookup::new(checked);
+            let lookup = self.generation.lookup(checked);
             lookup.fill(self.lookup_miss);
             lookup
         })
@@ -224,21 +224,14 @@ impl Cache {
     /// Goes on in an empty generation, and frees those that every thread has left.
     fn start_generation(&mut self) {
         Resume::expire_all();
-        let Some(left) = self.lifetimes.advance(thread::oldest_pin) else {
-            tracer::fail(format_args!(
-                "the code cache is full: a thread has stood still while others translated gigabytes"
-            ))
+        let Some(place) = self.lifetimes.advance(thread::pins(), Generation::free) else {
+            tracer::fail(format_args!("the code cache is full: threads stand still in every part of it"))
         };
-        left.into_iter().for_each(Generation::free);
-        let lookups = self.index.lookups;
-        self.index = Index::new(Generation::empty(self.lifetimes.newest()), &mut self.rewriter, &self.instrumentation);
-        for checked in [false, true].into_iter().filter(|&checked| lookups[usize::from(checked)].is_some()) {
-            self.index.lookup(checked);
-        }
+        self.index = Index::new(Generation::empty(place), &mut self.rewriter, &self.instrumentation);
     }
 
-    /// The code for `pc`, translated if need be.
-    pub fn find(&mut self, pc: u64, checked: bool, arrival: Arrival) -> Resume {
+    /// The code for `pc`, translated if need be, which is pinned for the caller.
+    pub fn find(&mut self, local: &thread::Local, pc: u64, checked: bool, arrival: Arrival) -> Resume {
         if self.index.generation.is_full() {
             self.start_generation();
         }
@@ -261,6 +254,7 @@ impl Cache {
         if let Some(index) = link {
             self.index.link(index, key);
         }
+        pin(local);
         Resume::at(self.index.fragments[&key].entry)
     }
 

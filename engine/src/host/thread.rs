@@ -25,7 +25,7 @@ const SIGNAL_STACK: usize = 64 << 10;
 #[derive(Default)]
 pub struct Local {
     pub inbox: Inbox,
-    /// The oldest generation of translated code that it may be using, or zero for none.
+    /// A bit for the generation of translated code that it may be using, or zero for none.
     pub pin: AtomicU64,
 }
 
@@ -82,11 +82,11 @@ pub fn adopt_first() -> &'static Local {
     use_signal_stack(free_stacks())
 }
 
-/// The lowest `Local::pin` that any thread has.
-pub fn oldest_pin() -> Option<u64> {
+/// The bits of every thread's `Local::pin`.
+pub fn pins() -> u64 {
     let all = STACKS.lock();
     let living = all.iter().filter(|stacks| stacks.in_use.load(Acquire) != 0);
-    living.map(|stacks| stacks.local.pin.load(SeqCst)).filter(|&pin| pin != 0).min()
+    living.fold(0, |pins, stacks| pins | stacks.local.pin.load(SeqCst))
 }
 
 /// The inbox of the thread whose signal stack starts at `start`.

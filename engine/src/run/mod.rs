@@ -100,15 +100,15 @@ pub fn run_until_paused(driver: &mut impl Driver) {
         if driver.is_paused() {
             return cache::unpin(driver.local());
         }
-        cache::pin(driver.local());
-        let checked = driver.is_checked();
+        let (local, checked) = (driver.local(), driver.is_checked());
+        cache::pin(local);
         let machine = driver.machine();
         if (machine.registers.pc, machine.position) != before {
             arrival = Arrival::Engine;
         }
         let mut code = match machine.resume.filter(|resume| resume.is_current()) {
             Some(resume) => resume,
-            None => cache::lock().find(machine.registers.pc, checked, arrival),
+            None => cache::lock().find(local, machine.registers.pc, checked, arrival),
         };
         arrival = Arrival::Engine;
         // An instruction that has been allowed runs before the thread attends to anything else.
