@@ -191,17 +191,18 @@ impl Vectors {
 }
 
 /// The registers of a thread that another has displaced, in this processor's own layout. `Machine` has the SSE ones.
-pub struct Parked(Vectors);
+pub struct Parked(Vectors, DataSegments);
 
 impl Default for Parked {
     fn default() -> Self {
-        Self(Vectors([0; SIZE]))
+        Self(Vectors([0; SIZE]), DataSegments::default())
     }
 }
 
 impl Parked {
     #[inline]
     pub fn save(&mut self) {
+        self.1 = DataSegments::current();
         // SAFETY: as in `Vectors::capture`.
         unsafe {
             asm!("xsave64 [{}]", in(reg) &mut self.0, in("eax") available() as u32, in("edx") 0, options(nostack))
@@ -210,9 +211,30 @@ impl Parked {
 
     #[inline]
     pub fn load(&self) {
+        self.1.load();
         // SAFETY: the area is as the processor left it, and the compiler is told that it loses the SSE registers.
         unsafe {
             asm!("xrstor64 [rdi]", in("rdi") &self.0, in("eax") available() as u32, in("edx") 0, clobber_abi("C"), options(nostack));
+        }
+    }
+}
+
+/// `ds` and `es`. They have no effect on 64-bit code, but it can load them and read them back.
+#[derive(Default, PartialEq)]
+struct DataSegments(u32, u32);
+
+impl DataSegments {
+    fn current() -> Self {
+        let (data, extra);
+        // SAFETY: reading a selector has no effect.
+        unsafe { asm!("mov {:e}, ds", "mov {:e}, es", out(reg) data, out(reg) extra, options(nomem, nostack)) };
+        Self(data, extra)
+    }
+
+    fn load(&self) {
+        if *self != Self::current() {
+            // SAFETY: the registers have held these selectors before.
+            unsafe { asm!("mov ds, {:e}", "mov es, {:e}", in(reg) self.0, in(reg) self.1, options(nomem, nostack)) };
         }
     }
 }

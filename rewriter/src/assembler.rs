@@ -4,6 +4,7 @@
 
 use alloc::vec::Vec;
 
+use crate::CodeComparison;
 use crate::context::Gpr;
 
 const GS: u8 = 0x65;
@@ -186,6 +187,9 @@ impl Code {
 
     /// Compares one byte or four.
     pub(crate) fn compare_bytes(&mut self, memory: Memory, with: &[u8]) {
+        if with.len() > 1 {
+            self.bytes.push(CodeComparison::PREFIX);
+        }
         self.with_memory(false, if with.len() == 1 { 0x80 } else { 0x81 }, 7, memory);
         self.raw(with);
     }

@@ -20,6 +20,7 @@ extern crate alloc;
 
 mod assembler;
 mod checks;
+mod comparison;
 pub mod context;
 mod emit;
 mod hot_path;
@@ -38,6 +39,7 @@ use alloc::vec::Vec;
 use core::num::NonZeroU32;
 
 pub use checks::Precision;
+pub use comparison::CodeComparison;
 pub use iced_x86::{CpuidFeature, Mnemonic};
 pub use operand::{Indexing, Leak, Operand, Route};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};

@@ -81,7 +81,8 @@ pub enum Trap {
     },
     /// A marker with this displacement.
     Marker(u32),
-    Breakpoint,
+    /// A software interrupt with this number, whose signal sees the next instruction.
+    Interrupt(u8),
     /// Executable memory ends `Exit::length` bytes into the instruction.
     NotExecutable,
     /// It cannot be recorded.

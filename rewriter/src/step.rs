@@ -311,8 +311,9 @@ fn trap(instruction: &Instruction) -> Option<Trap> {
         M::Xsavec | M::Xsavec64 => Trap::SaveState(StateFormat::Compact),
         M::Fxrstor | M::Fxrstor64 => Trap::RestoreState(StateFormat::Legacy),
         M::Xrstor | M::Xrstor64 => Trap::RestoreState(StateFormat::Standard),
-        M::Int3 | M::Int1 => Trap::Breakpoint,
-        M::Int if instruction.immediate8() == 3 => Trap::Breakpoint,
+        M::Int1 => Trap::Interrupt(1),
+        M::Int3 => Trap::Interrupt(3),
+        M::Int if matches!(instruction.immediate8(), 3 | 4) => Trap::Interrupt(instruction.immediate8()),
         M::Int if instruction.immediate8() == 0x80 => Trap::Unsupported(M::Int),
         M::Mov | M::Pop if matches!(named, Register::FS | Register::GS) => Trap::Unsupported(instruction.mnemonic()),
         // These would move `gs`, or show the machine's own state.

@@ -28,7 +28,7 @@ pub fn signal_for(fault: Fault, inbox: &Inbox) -> u32 {
     match fault {
         Fault::Caught => inbox.fault().number(),
         Fault::Bus(_) => linux::SIGBUS,
-        Fault::Breakpoint(_) => linux::SIGTRAP,
+        Fault::Interrupt { number: 1 | 3, .. } => linux::SIGTRAP,
         _ => linux::SIGSEGV,
     }
 }

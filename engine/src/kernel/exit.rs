@@ -73,6 +73,7 @@ fn end_process(kernel: &mut Kernel, task: &mut Task, failure: Option<Request>) {
 /// Ends the process by `signal`.
 pub fn die(kernel: &mut Kernel, task: &mut Task, signal: u32) -> ! {
     end_process(kernel, task, Some(Request::Failing { signal: Some(signal as u8) }));
+    task.line().record.expects_death.store(true, SeqCst);
     signals::swap_action(signal, Some(&Action::default()));
     sys::set_signal_mask(!bit(signal));
     sys::signal_thread(task.tid, signal);
@@ -93,6 +94,7 @@ pub fn exec(kernel: &mut Kernel, task: &mut Task, call: Call) -> Outcome {
                 .filter(|&signal| bit(signal) & FAULTS != 0 && actions[signal as usize - 1].handler == Action::IGNORE)
         };
         ignored().for_each(|signal| _ = signals::swap_action(signal, Some(&actions[signal as usize - 1])));
+        task.line().record.expects_death.store(true, SeqCst);
         let outcome = task.away_without_rest(|task| {
             // The new program inherits the mask, so for once it is the program's own, fault signals included.
             signals::try_set_mask(task.inbox(), task.inbox().blocked())?;
@@ -100,6 +102,7 @@ pub fn exec(kernel: &mut Kernel, task: &mut Task, call: Call) -> Outcome {
         });
         ignored().for_each(|signal| _ = signals::swap_action(signal, Some(&Action::engine())));
         kernel.process.hushed.store(false, SeqCst);
+        task.line().record.expects_death.store(false, SeqCst);
         restore_mask(task);
         outcome
     })

@@ -20,6 +20,9 @@ pub enum Fault {
     /// Shared memory with nothing behind it, as past the end of a file.
     Bus(u64),
     Misaligned,
-    /// The signal sees the next instruction, which is here.
-    Breakpoint(u64),
+    /// A software interrupt. The signal sees the next instruction.
+    Interrupt {
+        number: u8,
+        next: u64,
+    },
 }

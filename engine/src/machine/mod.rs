@@ -1,7 +1,8 @@
 //! The program's registers while the engine runs, and the switch between the engine and translated code.
 //!
 //! To the engine, running the program is a call that returns an exit's index. Compiled Rust uses the SSE registers but
-//! never AVX, x87 or `mxcsr`, so those stay in the processor and no switch pays for `xsave`.
+//! never AVX, x87 or `mxcsr`, so those stay in the processor and no switch pays for `xsave`. Every flag that a
+//! program can set is saved, and is clear while the engine runs.
 //!
 //! Contract for `unsafe`: `gs` points to a `Core` that the calling thread has to itself, but for its atomic fields.
 
@@ -33,6 +34,13 @@ pub const CARRY_FLAG: u64 = 1;
 pub const ZERO_FLAG: u64 = 1 << 6;
 pub const DIRECTION_FLAG: u64 = 1 << 10;
 pub const STATUS_FLAGS: u64 = 0x8d5;
+pub const TRAP_FLAG: u64 = 1 << 8;
+/// While it is set, a misaligned access faults.
+pub const ALIGNMENT_FLAG: u64 = 1 << 18;
+/// The nested task flag and the one that probes for `cpuid`. Only `popf` changes them; a signal frame does not.
+pub const INERT_FLAGS: u64 = 1 << 14 | 1 << 21;
+/// The flags that `sahf` cannot load, and that hardly any program sets.
+const RARE_FLAGS: u64 = DIRECTION_FLAG | ALIGNMENT_FLAG | INERT_FLAGS;
 /// The bits that are always set in user mode.
 pub const FIXED_FLAGS: u64 = 0x202;
 
@@ -92,9 +100,10 @@ global_asm!(
     "    mov gs:[{taken} + 8], rax",
     // `popf` takes as long as the rest together.
     "    mov ecx, [r11 + {flags}]",
-    "    test ecx, {direction}",
+    "    test ecx, {rare_flags}",
     "    jz 2f",
-    "    std",
+    "    push rcx",
+    "    popfq",
     "2:  bt ecx, 11",
     "    setc al",
     "    mov ah, cl",
@@ -114,9 +123,10 @@ global_asm!(
     "    pop rcx",
     "    and ecx, {kept_flags}",
     "    mov [r10 + {flags}], rcx",
-    "    test ecx, {direction}",
+    "    test ecx, {rare_flags}",
     "    jz 2f",
-    "    cld",
+    "    push {fixed_flags}",
+    "    popfq",
     "2:  mov rax, gs:[{entry}]",
     "    mov [r10 + {position}], rax",
     "    mov rax, gs:[{taken}]",
@@ -136,8 +146,9 @@ global_asm!(
     machine = const offset_of!(Core, machine),
     entry = const offset_of!(Core, entry),
     taken = const offset_of!(Context, taken),
-    direction = const DIRECTION_FLAG,
-    kept_flags = const STATUS_FLAGS | DIRECTION_FLAG | FIXED_FLAGS,
+    rare_flags = const RARE_FLAGS,
+    fixed_flags = const FIXED_FLAGS,
+    kept_flags = const STATUS_FLAGS | RARE_FLAGS | FIXED_FLAGS,
 );
 
 unsafe extern "C" {
@@ -200,7 +211,7 @@ impl Machine {
     }
 
     pub fn jump(&mut self, registers: Registers) {
-        let flags = registers.flags & (STATUS_FLAGS | DIRECTION_FLAG) | FIXED_FLAGS;
+        let flags = registers.flags & (STATUS_FLAGS | RARE_FLAGS) | self.registers.flags & INERT_FLAGS | FIXED_FLAGS;
         (self.registers, self.resume) = (Registers { flags, ..registers }, None);
     }
 

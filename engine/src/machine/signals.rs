@@ -10,10 +10,11 @@
 use core::arch::global_asm;
 
 use ditto_format::shared::KICK;
+use ditto_rewriter::CodeComparison;
 use ditto_rewriter::context::{Gpr, SCRATCH};
 use linux_raw_sys::general as linux;
 
-use super::FAULT;
+use super::{ALIGNMENT_FLAG, FAULT, TRAP_FLAG, ZERO_FLAG};
 use crate::host::areas::CODE;
 use crate::host::inbox::{FAULTS, Inbox, Signal, bit};
 use crate::host::{guest, sys, thread, tracer};
@@ -67,7 +68,7 @@ impl Action {
     /// The engine's handler. With `SA_RESTART` the kernel shows it which interrupted calls could be restarted.
     pub fn engine() -> Self {
         Self {
-            handler: sys::address(catch as *const ()),
+            handler: sys::address(ditto_handler as *const ()),
             flags: (linux::SA_SIGINFO | linux::SA_ONSTACK | linux::SA_RESTART | linux::SA_RESTORER).into(),
             restorer: sys::address(ditto_restorer as *const ()),
             mask: !0,
@@ -107,7 +108,7 @@ const DURING: i64 = -513;
 // Every call goes through this one instruction, so that the signal handler knows it. It is reached and left by jumps,
 // since the processor mispredicts the first returns after a visit to the kernel.
 global_asm!(
-    ".globl ditto_call_check, ditto_call_instruction, ditto_restorer",
+    ".globl ditto_call_check, ditto_call_instruction, ditto_handler, ditto_restorer",
     "ditto_call_check:",
     "    cmp byte ptr [r11], 0",
     "    jne 2f",
@@ -116,16 +117,25 @@ global_asm!(
     "    jmp r12",
     "2:  mov rax, {before}",
     "    jmp r12",
+    // Linux leaves the alignment check flag as the program had it. The inert flags stay, since a return keeps them.
+    "ditto_handler:",
+    "    pushfq",
+    "    and qword ptr [rsp], ~{alignment_flag}",
+    "    popfq",
+    "    jmp {catch}",
     "ditto_restorer:",
     "    mov eax, {sigreturn}",
     "    syscall",
     before = const BEFORE,
+    alignment_flag = const ALIGNMENT_FLAG,
+    catch = sym catch,
     sigreturn = const linux::__NR_rt_sigreturn,
 );
 
 unsafe extern "C" {
     fn ditto_call_check();
     fn ditto_call_instruction();
+    fn ditto_handler();
     fn ditto_restorer();
 }
 
@@ -203,13 +213,33 @@ fn put_back(signal: &Signal) {
     }
 }
 
-fn catch_fault(inbox: &Inbox, signal: &Signal, context: &mut UserContext) {
-    const TRAP_FLAG: u64 = 1 << 8;
+pub fn refuse_trap_flag(context: &UserContext) {
     if context.processor_flags & TRAP_FLAG != 0 {
         tracer::fail(format_args!("the program set the trap flag to step itself, which ditto cannot record"));
     }
+}
+
+/// Carries out the comparison of code with its translation at which an alignment check has failed, if it is one.
+fn compare_unaligned(context: &mut UserContext) -> Option<()> {
+    // SAFETY: the thread was running this code, and more of the cache follows it.
+    let comparison = CodeComparison::decode(unsafe { &*core::ptr::with_exposed_provenance(context.pc as usize) })?;
+    let address = *context.register(SCRATCH) + u64::from(comparison.offset);
+    // SAFETY: the bytes are those of an instruction that the thread has been allowed to fetch.
+    let found = unsafe { core::ptr::with_exposed_provenance::<[u8; 4]>(address as usize).read_volatile() };
+    context.processor_flags &= !ZERO_FLAG;
+    context.processor_flags |= if found == comparison.expected { ZERO_FLAG } else { 0 };
+    context.pc += u64::from(comparison.length);
+    Some(())
+}
+
+fn catch_fault(inbox: &Inbox, signal: &Signal, context: &mut UserContext) {
+    const ALIGNMENT_CHECK: u64 = 17;
+    refuse_trap_flag(context);
     let (number, pc) = (signal.number(), context.pc);
     if CODE.contains(&pc) {
+        if signal.trap_number == ALIGNMENT_CHECK && compare_unaligned(context).is_some() {
+            return;
+        }
         inbox.post_fault(signal, pc);
         *context.register(SCRATCH) = FAULT.into();
         context.pc = super::exit_routine();

@@ -209,7 +209,7 @@ fn carry_out<D: Driver>(
             }
             driver.machine().retire(next);
         }
-        Trap::Breakpoint => driver.fault(Fault::Breakpoint(next.pc)),
+        Trap::Interrupt(number) => driver.fault(Fault::Interrupt { number, next: next.pc }),
         Trap::NotExecutable => driver.fault(Fault::Execute(next.pc)),
         _ => emulate::simple(driver, trap, next),
     }

@@ -230,6 +230,9 @@ pub struct ThreadRecord {
     pub registers: AtomicU64,
     /// Once all threads of the process are asleep: whether `alarm` or `setitimer` is going to signal it.
     pub has_alarm: AtomicBool,
+    /// The thread is raising the program's fatal signal, or is in an `exec`, which Linux may end with `SIGSEGV`.
+    /// Otherwise a fault that ends its process is the engine's.
+    pub expects_death: AtomicBool,
 
     pub log_end: AtomicU32,
     /// Once the log has ended: the clock at which the replayed thread stops.
@@ -260,6 +263,7 @@ impl ThreadRecord {
             .for_each(|counter| counter.store(0, Relaxed));
         self.activity.store(activity::RUNNING, Relaxed);
         self.has_alarm.store(false, Relaxed);
+        self.expects_death.store(false, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
         self.waits_for.store(waits::NOTHING, Relaxed);
         self.asking.store(false, Relaxed);

@@ -3,6 +3,7 @@
 #include "companion.h"
 
 extern char undefined[], unassigned[], locked_nop[], breakpoint[], halt[], port[], divide[], misaligned[];
+extern char long_breakpoint[], debug[], overflow[], not_debug[];
 ASSEMBLY(R"(
   .macro trap name, instruction:vararg
   xor ecx, ecx
@@ -13,6 +14,10 @@ ASSEMBLY(R"(
   trap unassigned, .byte 0x06
   trap locked_nop, .byte 0xf0, 0x90
   trap breakpoint, int3
+  trap long_breakpoint, .byte 0xcd, 3
+  trap debug, .byte 0xf1
+  trap overflow, int 4
+  trap not_debug, int 1
   trap halt, hlt
   trap port, int 0x21
   trap divide, div rcx
@@ -30,6 +35,13 @@ static u64 check(long) {
   TRAPS(unassigned, SIGILL, ILL_ILLOPN, 0, unassigned);
   TRAPS(locked_nop, SIGILL, ILL_ILLOPN, 0, locked_nop);
   TRAPS(breakpoint, SIGTRAP, SI_KERNEL, 1, NULL);
+  TRAPS(long_breakpoint, SIGTRAP, SI_KERNEL, 2, NULL);
+  TRAPS(debug, SIGTRAP, TRAP_BRKPT, 1, debug + 1);
+  CHECK(fault.registers[REG_TRAPNO] == 1);
+  TRAPS(overflow, SIGSEGV, SI_KERNEL, 2, NULL);
+  CHECK(fault.registers[REG_TRAPNO] == 4);
+  TRAPS(not_debug, SIGSEGV, SI_KERNEL, 0, NULL);
+  CHECK(fault.registers[REG_TRAPNO] == 13 && fault.registers[REG_ERR] == 10);
   TRAPS(halt, SIGSEGV, SI_KERNEL, 0, NULL);
   TRAPS(port, SIGSEGV, SI_KERNEL, 0, NULL);
   TRAPS(divide, SIGFPE, FPE_INTDIV, 0, divide);

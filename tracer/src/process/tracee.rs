@@ -103,6 +103,11 @@ impl Stopped {
         Ok(ptrace::getregs(self.pid())?)
     }
 
+    /// The `si_code` of the signal that it has stopped for.
+    pub fn signal_code(&self) -> io::Result<i32> {
+        Ok(ptrace::getsiginfo(self.pid())?.si_code)
+    }
+
     pub fn set_registers(&self, registers: libc::user_regs_struct) -> io::Result<()> {
         Ok(ptrace::setregs(self.pid(), registers)?)
     }

@@ -1,5 +1,6 @@
 //! Supervises a recording: brings the engine into each new program, serves its requests, and writes the trace.
 
+mod blame;
 mod checkpoint;
 mod ending;
 mod exec;
@@ -244,7 +245,10 @@ impl<'a> Recording<'a> {
 
     fn handle(&mut self, event: Event) -> Result<(), Error> {
         match event {
-            Event::Signal { tracee, signal } => return loader::deliver(tracee, signal),
+            Event::Signal { tracee, signal } => {
+                blame::note_signal(self.segment, &tracee, signal);
+                return loader::deliver(tracee, signal);
+            }
             Event::Exec { tracee, former_tid } => return self.enter(tracee, former_tid),
             Event::Suspended { pid } => self.ending.note_suspended(pid),
             Event::Ended { tid, outcome } => {
@@ -252,6 +256,7 @@ impl<'a> Recording<'a> {
                     server::forget(self.segment);
                     self.ending.fail(Error::Engine("the process that starts each run has been killed".into()));
                 }
+                blame::check_death(self.segment, tid, outcome).unwrap_or_else(|error| self.ending.fail(error));
                 self.close_process(tid, None);
                 if let Outcome::Exited(status @ 1..) = outcome {
                     self.writer.failed_process(tid, status);

@@ -9,6 +9,7 @@ use crate::mappings::MAPPINGS;
 use crate::task::Task;
 
 /// The processor's exception numbers, and the bits of a page fault's error code.
+const DEBUG: u64 = 1;
 const BREAKPOINT: u64 = 3;
 const PROTECTION: u64 = 13;
 pub const PAGE_FAULT: u64 = 14;
@@ -45,9 +46,13 @@ pub fn signal_for(task: &mut Task, fault: Fault) -> Signal {
         Fault::Execute(address) => page_fault(address, FETCHING),
         Fault::Bus(address) => Signal::raised(linux::SIGBUS, linux::BUS_ADRERR, address, PAGE_FAULT, USER),
         Fault::Misaligned => protection_fault(),
-        Fault::Breakpoint(next) => {
+        Fault::Interrupt { number, next } => {
             task.machine.jump(Registers { pc: next, ..task.machine.registers });
-            Signal::raised(linux::SIGTRAP, linux::SI_KERNEL, 0, BREAKPOINT, 0)
+            match number.into() {
+                DEBUG => Signal::raised(linux::SIGTRAP, linux::TRAP_BRKPT, next, DEBUG, 0),
+                BREAKPOINT => Signal::raised(linux::SIGTRAP, linux::SI_KERNEL, 0, BREAKPOINT, 0),
+                overflow => Signal::raised(linux::SIGSEGV, linux::SI_KERNEL, 0, overflow, 0),
+            }
         }
     }
 }

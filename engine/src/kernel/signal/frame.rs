@@ -12,8 +12,8 @@ use zerocopy::{Immutable, IntoBytes};
 use super::fault::PAGE_FAULT;
 use crate::host::inbox::Signal;
 use crate::host::sys::error;
-use crate::machine::DIRECTION_FLAG;
-use crate::machine::signals::{Action, UserContext};
+use crate::machine::signals::{self, Action, UserContext};
+use crate::machine::{DIRECTION_FLAG, INERT_FLAGS};
 use crate::syscalls::Guest;
 use crate::task::Task;
 use crate::vectors::{self, Vectors};
@@ -126,12 +126,17 @@ pub fn read_frame(task: &mut Task) -> Option<(UserContext, Vectors)> {
 
 /// Retires the `rt_sigreturn`.
 pub fn leave_handler(task: &mut Task, alternate: &mut AlternateStack, mut context: UserContext, state: &Vectors) {
+    signals::refuse_trap_flag(&context);
     alternate.set(context.stack, *context.register(Gpr::RSP));
     let general = core::array::from_fn(|number| *context.register(Gpr(number as u8)));
     task.log(&Entry::Return(0));
     task.machine.position = task.machine.position.next();
     task.memory.order.log.move_to(task.machine.position);
-    replace_state(task, Registers { general, pc: context.pc, flags: context.processor_flags }, state.bytes());
+    replace_state(
+        task,
+        Registers { general, pc: context.pc, flags: context.processor_flags & !INERT_FLAGS },
+        state.bytes(),
+    );
 }
 
 fn saved_vectors(task: &mut Task, address: u64) -> Option<Vectors> {
