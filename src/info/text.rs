@@ -1,7 +1,7 @@
 //! Lays the report out for people.
 
 use ditto_tracer::Order;
-use ditto_tracer::report::Style;
+use ditto_tracer::report::{Style, escaped};
 use nix::sys::signal::Signal;
 
 use super::report::{Report, Thread};
@@ -41,7 +41,8 @@ fn summary(report: &Report) -> String {
         ("Threads", format!("{} in {}", report.threads, count(report.processes, "process"))),
         ("Ordering", format!("{} in {}", count(report.ordering_edges, "edge"), size(report.ordering_bytes))),
     ];
-    let known = facts.into_iter().filter(|(_, value)| !value.is_empty());
+    let warnings = report.warnings.iter().map(|warning| ("Warning", escaped(warning)));
+    let known = facts.into_iter().chain(warnings).filter(|(_, value)| !value.is_empty());
     table("<<", known.map(|(name, value)| [name.into(), value]))
 }
 

@@ -46,6 +46,7 @@ fn memory_changed_during_a_replay() -> Result<()> {
 
     let replayed = replayer.await_end()?.require_status("replay", 125)?;
     replayed.require_message(r"diverge.*(write|long_output\.c:\d+)")?;
+    replayed.require_message("the recording warned: system call 9999 is unknown")?;
     ensure!(recording.outcome.stdout.starts_with(&replayed.stdout), "the replay printed wrong output");
     Ok(())
 }

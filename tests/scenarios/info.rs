@@ -12,6 +12,7 @@ pub fn trials() -> Vec<Trial> {
         scenario(counts_library_calls_per_thread, &[]),
         scenario(describes_a_race, &[]),
         scenario(describes_a_crashed_process_tree, &[]),
+        scenario(lists_the_warnings_of_the_recording, &[]),
         scenario(quiet_memory_needs_few_edges, &[]),
     ]
 }
@@ -60,6 +61,15 @@ fn describes_a_crashed_process_tree() -> Result<()> {
     let command = ["sh", "-c", "/bin/true; /bin/true; kill -ABRT $$"];
     let recording = Recording::make(b"", |record| record.args(command))?.require_status(134)?;
     require_fields(&report(&recording)?, &json!({"command": command, "threads": 3, "outcome": "signalled"}))
+}
+
+fn lists_the_warnings_of_the_recording() -> Result<()> {
+    let recording = record("programs/long_output.c", &[])?;
+    let warning = "system call 9999 is unknown, so it fails with ENOSYS";
+    require_fields(&report(&recording)?, &json!({"warnings": [warning]}))?;
+    let text = recording.info(&[])?;
+    ensure!(text.lines().any(|line| line.starts_with("Warning") && line.ends_with(warning)), "no warning in\n{text}");
+    Ok(())
 }
 
 /// The case hands 262,144 words from one thread to the other, five times.

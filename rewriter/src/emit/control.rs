@@ -2,7 +2,7 @@
 
 use core::mem::offset_of;
 
-use super::{Emitter, Held, Lane};
+use super::{Emitter, Held, Lane, streaming};
 use crate::assembler::{Condition, Memory};
 use crate::context::{Calls, Context, Gpr, POSITION, SCRATCH, SITES};
 use crate::step::{Action, Step};
@@ -35,7 +35,12 @@ impl Emitter<'_> {
             self.mark(step);
         }
         match step.action {
-            Action::Plain => self.rewrite(step),
+            Action::Plain => {
+                self.rewrite(step);
+                if streaming::needs_fence(step.instruction.mnemonic()) {
+                    self.out.hot.raw(&streaming::STORE_FENCE);
+                }
+            }
             Action::Nothing => {}
             Action::Marker { call, site } => self.note_call(call, site),
             Action::Branch(condition, target) => {

@@ -6,6 +6,7 @@ mod indirect;
 mod probe;
 mod rename;
 mod staging;
+mod streaming;
 
 use core::mem::offset_of;
 

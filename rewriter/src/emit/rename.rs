@@ -7,7 +7,7 @@ use core::mem::offset_of;
 
 use iced_x86::{Code as Opcode, Instruction, Mnemonic, OpKind, Register};
 
-use super::{Emitter, Held, Lane, home, is_taken};
+use super::{Emitter, Held, Lane, home, is_taken, streaming};
 use crate::assembler::Memory;
 use crate::context::{Context, Gpr, POSITION, SCRATCH};
 use crate::operand::gpr;
@@ -49,13 +49,15 @@ impl Emitter<'_> {
         };
         let names_taken = (step.reads | step.writes) & (POSITION.bit() | SCRATCH.bit()) != 0;
         let special = instruction.is_ip_rel_memory_operand() || instruction.segment_prefix() == Register::GS;
-        if !names_taken && !special && !step.staged_lanes() && pointers.is_empty() {
+        let ordered = streaming::ordered_twin(instruction.code());
+        if !names_taken && !special && !step.staged_lanes() && pointers.is_empty() && ordered.is_none() {
             return self.out.hot.raw(&step.bytes[..step.length]);
         }
         if self.plain_move(instruction) {
             return;
         }
-        self.with_free_registers(step, |emitter, renamed| {
+        self.with_free_registers(step, |emitter, mut renamed| {
+            renamed.set_code(ordered.unwrap_or(renamed.code()));
             emitter.encode(Lane::Hot, &renamed);
             for offset in pointers.step_by(4) {
                 let mut clear = renamed;

@@ -188,7 +188,10 @@ impl Ending {
         if stranded.is_empty() {
             self.stranded_since = None;
         } else if now - *self.stranded_since.get_or_insert(now) > QUIET_WAIT {
-            sink.say("a process that shares the memory of one that has ended cannot be recorded further; it is killed");
+            sink.say_once(
+                "a process that shares the memory of one that has ended cannot be recorded further; it is killed"
+                    .into(),
+            );
             stranded.iter().for_each(|child| tracee::signal(child.pid, libc::SIGKILL));
             self.stranded_since = None;
         }

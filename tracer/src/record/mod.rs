@@ -217,6 +217,7 @@ impl<'a> Recording<'a> {
             self.note_features();
             self.logs.collect(self.segment, &mut self.writer, flush);
             self.serve_requests();
+            self.sink.take_warnings().into_iter().for_each(|warning| self.writer.warning(warning));
             if over {
                 return;
             }

@@ -13,12 +13,14 @@ pub struct Sink {
     output: Option<OwnedFd>,
     has_notices: bool,
     said: RefCell<HashSet<String>>,
+    /// The warnings that no trace has been given yet.
+    unstored: RefCell<Vec<String>>,
 }
 
 impl Sink {
     /// Everything goes to ditto's own streams.
     pub fn user() -> Self {
-        Self { output: None, has_notices: true, said: RefCell::default() }
+        Self { output: None, has_notices: true, said: RefCell::default(), unstored: RefCell::default() }
     }
 
     /// `output` gets what the program writes, and nothing else. Notices are dropped.
@@ -44,11 +46,17 @@ impl Sink {
         }
     }
 
-    /// For what every process of a build might give cause to say.
-    pub(crate) fn say_once(&self, notice: String) {
-        if self.said.borrow_mut().insert(notice.clone()) {
-            self.say(notice);
+    /// Gives a warning about a recording, which its trace carries too. Every process of a build might give cause to.
+    pub(crate) fn say_once(&self, warning: String) {
+        if self.said.borrow_mut().insert(warning.clone()) {
+            self.say(&warning);
         }
+        self.unstored.borrow_mut().push(warning);
+    }
+
+    /// The warnings since the last call. They include repeats, since each run of a hunt has a trace of its own.
+    pub(crate) fn take_warnings(&self) -> Vec<String> {
+        self.unstored.take()
     }
 
     /// Says what `compose` has to say, which takes time and so is left undone if nobody listens.

@@ -118,6 +118,7 @@ pub(super) struct Index {
     pub cuts: Cuts,
     pub features: Vec<String>,
     pub failed_processes: Vec<(u32, u8)>,
+    pub warnings: Vec<String>,
     pub standings: Vec<Standing>,
     pub end: Option<(Outcome, Duration)>,
     open_files: BTreeMap<FileId, Pieces>,
@@ -217,6 +218,10 @@ impl Index {
             Record::FailedProcess { pid, status } => {
                 check_count(self.failed_processes.len())?;
                 self.failed_processes.push((pid, status));
+            }
+            Record::Warning(text) => {
+                Flaw::check_limit("the number of warnings", self.warnings.len() as u64 + 1, limits::ITEMS as u64)?;
+                self.warnings.push(text);
             }
             Record::Standing(standing) => {
                 check_count(self.standings.len())?;

@@ -128,6 +128,11 @@ impl Trace {
         &self.index.features
     }
 
+    /// What ditto warned of while it recorded, in that order. The text may hold anything.
+    pub fn warnings(&self) -> &[String] {
+        &self.index.warnings
+    }
+
     /// Where threads stood when they failed, or when ditto ended the run.
     pub fn standings(&self) -> &[Standing] {
         &self.index.standings

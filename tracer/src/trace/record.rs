@@ -29,6 +29,7 @@ const END: u64 = 20;
 const STANDING: u64 = 21;
 const PACKED_LOG: u64 = 22;
 const FAILED_PROCESS: u64 = 61;
+const WARNING: u64 = 81;
 
 /// `Log` and the two kinds of piece own data. `Checkpoint` and `File` follow their pieces and so vouch for them.
 #[derive(Debug)]
@@ -45,6 +46,7 @@ pub enum Record {
     Features(Vec<String>),
     Standing(Box<Standing>),
     FailedProcess { pid: u32, status: u8 },
+    Warning(String),
     End { outcome: Outcome, duration: Duration },
 }
 
@@ -151,6 +153,10 @@ impl Record {
                 fields.number(*pid).number(*status);
                 FAILED_PROCESS
             }
+            Self::Warning(text) => {
+                fields.string(text);
+                WARNING
+            }
             Self::Standing(standing) => {
                 standing.encode(fields);
                 STANDING
@@ -214,6 +220,7 @@ impl Record {
             FEATURES => Self::Features(fields.list("the number of features", limits::FEATURES, FieldReader::name)?),
             END => Self::End { outcome: outcome(fields)?, duration: Duration::from_nanos(fields.number()?) },
             FAILED_PROCESS => Self::FailedProcess { pid: fields.number()?, status: fields.number()? },
+            WARNING => Self::Warning(String::from_utf8_lossy(fields.bytes()?).into_owned()),
             STANDING => return Ok(Standing::decode(fields)?.map(Box::new).map(Self::Standing)),
             _ if CutRecord::KINDS.contains(&kind) => Self::Cut(CutRecord::decode(kind, fields)?),
             _ if kind % 2 == 1 => return Ok(None),

@@ -36,6 +36,9 @@ const PIECE_SIZE: usize = 128 << 10;
 /// would take longer than all the rest of a short recording.
 const PLAIN_FILES_UNTIL: u64 = 4 << 20;
 
+/// A warning can name an address or a file, so there is no end to different ones.
+const MAX_WARNINGS: usize = 1000;
+
 /// Hands records to the background thread in order. Dropping it leaves a truncated trace.
 ///
 /// After a write error it says so once, drops all further data, and returns the error from [`Self::finish`].
@@ -46,6 +49,7 @@ pub struct TraceWriter {
     started: Instant,
     files: HashMap<Identity, FileId>,
     features: BTreeSet<String>,
+    warnings: BTreeSet<String>,
     ledger: cuts::Ledger,
 }
 
@@ -83,6 +87,7 @@ impl TraceWriter {
             started: Instant::now(),
             files: HashMap::new(),
             features: BTreeSet::new(),
+            warnings: BTreeSet::new(),
             ledger: cuts::Ledger::default(),
         }
     }
@@ -135,6 +140,13 @@ impl TraceWriter {
 
     pub fn failed_process(&mut self, pid: u32, status: u8) {
         self.queue.push(Job::Record(Record::FailedProcess { pid, status }), 0);
+    }
+
+    /// Stores a warning, unless the trace has it already.
+    pub fn warning(&mut self, text: String) {
+        if self.warnings.len() < MAX_WARNINGS && self.warnings.insert(text.clone()) {
+            self.queue.push(Job::Record(Record::Warning(text)), 0);
+        }
     }
 
     /// Adds to the processor features that the run has used. Names are printable ASCII.
@@ -333,8 +345,10 @@ impl Worker {
                 Ok(count) => count,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 Err(error) => {
-                    say(format_args!("cannot store {}: {error}; replay will stop where it is needed", path.display()));
-                    return Ok(());
+                    return self.warn(format!(
+                        "cannot store {}: {error}; replay will stop where it is needed",
+                        path.display()
+                    ));
                 }
             };
             let effort = self.file_effort();
@@ -342,9 +356,14 @@ impl Worker {
             size += count as u64;
         }
         if file.metadata().is_ok_and(|now| now.len() != before.len() || now.modified().ok() != before.modified().ok()) {
-            say(format_args!("{} changed while it was being stored; replay may diverge", path.display()));
+            self.warn(format!("{} changed while it was being stored; replay may diverge", path.display()))?;
         }
         self.packer.add(&Record::File { file: id, size, path })
+    }
+
+    fn warn(&mut self, text: String) -> io::Result<()> {
+        say(&text);
+        self.packer.add(&Record::Warning(text))
     }
 
     /// A larger trace is better than a program that waits for the compressor.

@@ -12,6 +12,8 @@ use ditto_format::shared::debug::{Cause, Goal, Hit, Moment, NEVER, Purpose, Stop
 use super::Session;
 use crate::debug::navigator::Found;
 use crate::error::Error;
+use crate::session::Sink;
+use crate::session::replay::recall_warnings;
 use crate::trace::Outcome;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -159,6 +161,7 @@ impl Session<'_> {
         let trace = self.trace();
         match (stop, trace.damage(), exiting, trace.outcome()) {
             (Stop::Stuck(reason), damage, ..) => {
+                recall_warnings(trace, &Sink::user());
                 let cause = damage.map(|damage| format!("; the trace is {damage}")).unwrap_or_default();
                 crate::say(format_args!("{}{cause}", String::from_utf8_lossy(reason.bytes())));
             }

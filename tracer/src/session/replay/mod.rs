@@ -60,6 +60,13 @@ pub fn observe(trace: &mut Trace, at: StartAt, listener: &mut dyn Listener) -> R
     }
 }
 
+/// Repeats what the recording warned of, which may explain why its replay has diverged.
+pub fn recall_warnings(trace: &Trace, sink: &Sink) {
+    for warning in trace.warnings() {
+        sink.say(format_args!("the recording warned: {}", report::escaped(warning)));
+    }
+}
+
 /// Starts a process that is to become a replayed one. Any executable will do, since the engine unmaps it unused.
 pub fn launch(files: &Files, sink: &Sink, wakeups: &Wakeups) -> Result<u32, Error> {
     let command = &["/proc/self/exe".into()];

@@ -54,6 +54,9 @@ pub fn run(trace: &mut Trace, at: StartAt, sink: &Sink, listener: Option<&mut dy
     if let Some(listener) = &mut replay.listener {
         listener.conclude(&segment.race_board, segment.used_records().len(), replay.trace);
     }
+    if let Err(Error::Diverged { .. } | Error::Inconsistent { .. }) = result {
+        super::recall_warnings(replay.trace, sink);
+    }
     result.and_then(|()| replay.trace.outcome().ok_or_else(|| replay.truncated()))
 }
 

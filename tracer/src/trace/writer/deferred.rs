@@ -15,6 +15,7 @@ pub struct Mark {
     jobs: usize,
     files: usize,
     features: BTreeSet<String>,
+    warnings: BTreeSet<String>,
 }
 
 impl TraceWriter {
@@ -32,7 +33,12 @@ impl TraceWriter {
     }
 
     pub fn mark(&self) -> Mark {
-        Mark { jobs: self.queue.len(), files: self.files.len(), features: self.features.clone() }
+        Mark {
+            jobs: self.queue.len(),
+            files: self.files.len(),
+            features: self.features.clone(),
+            warnings: self.warnings.clone(),
+        }
     }
 
     /// Forgets what a deferred trace has been given since `mark`.
@@ -41,6 +47,7 @@ impl TraceWriter {
         self.files.retain(|_, id| id.0 as usize <= mark.files);
         self.ledger.files_embedded = mark.files as u32;
         self.features.clone_from(&mark.features);
+        self.warnings.clone_from(&mark.warnings);
         self.started = Instant::now();
     }
 }
