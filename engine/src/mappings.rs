@@ -29,7 +29,15 @@ pub enum Backing {
     /// A copy of what has been read from shared memory. The shared memory itself is mapped at `alias`.
     Mirror {
         alias: u64,
+        segment: Option<SegmentPlace>,
     },
+}
+
+/// Where a mapping starts in a System V segment, and which `shmat` it comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SegmentPlace {
+    pub attachment: u32,
+    pub offset: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,19 +49,26 @@ pub struct Mapping {
 
 impl Mapping {
     /// The part that lies in `span`, which must overlap it.
-    fn within(self, span: Span) -> Self {
+    pub fn within(self, span: Span) -> Self {
         let span = Span::between(self.span.start.max(span.start), self.span.end().min(span.end()));
         let skipped = span.start - self.span.start;
         let backing = match self.backing {
             Backing::File(Some(from)) => Backing::File(Some(FileOffset { offset: from.offset + skipped, ..from })),
-            Backing::Mirror { alias } => Backing::Mirror { alias: alias + skipped },
+            Backing::Mirror { alias, segment } => Backing::Mirror {
+                alias: alias + skipped,
+                segment: segment.map(|place| SegmentPlace { offset: place.offset + skipped, ..place }),
+            },
             other => other,
         };
         Self { span, backing, ..self }
     }
 
     pub fn alias(&self) -> Option<u64> {
-        if let Backing::Mirror { alias } = self.backing { Some(alias) } else { None }
+        if let Backing::Mirror { alias, .. } = self.backing { Some(alias) } else { None }
+    }
+
+    pub fn segment(&self) -> Option<SegmentPlace> {
+        if let Backing::Mirror { segment, .. } = self.backing { segment } else { None }
     }
 
     /// Whether its bytes can change without a change of mappings.
@@ -155,7 +170,7 @@ mod tests {
     use super::*;
 
     fn mirror(start: u64, length: u64, protection: u8, alias: u64) -> Mapping {
-        Mapping { span: Span::new(start, length), protection, backing: Backing::Mirror { alias } }
+        Mapping { span: Span::new(start, length), protection, backing: Backing::Mirror { alias, segment: None } }
     }
 
     #[test]

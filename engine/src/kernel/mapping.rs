@@ -4,12 +4,16 @@
 
 #![allow(unsafe_code)]
 
+pub mod growing;
+mod remap;
+mod segments;
+
 use alloc::vec::Vec;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::FileId;
-use ditto_format::layout::{PAGE, is_reserved};
+use ditto_format::layout::{PAGE, USER_END, is_reserved};
 use ditto_format::log::{Entry, FileOffset, Span};
 use ditto_format::shared::Request;
 use linux_raw_sys::errno::{EINVAL, ENOMEM};
@@ -18,16 +22,14 @@ use linux_raw_sys::general as linux;
 use crate::cache;
 use crate::host::guest;
 use crate::host::sys::{self, error, failed};
-use crate::mappings::{Backing, EXECUTE, MAPPINGS, Mapping, Mappings, READ, WRITE, host_protection, pages};
+use crate::mappings::{
+    Backing, EXECUTE, MAPPINGS, Mapping, Mappings, READ, SegmentPlace, WRITE, host_protection, pages,
+};
 use crate::memory::{checks, mirror};
 use crate::syscalls::is_read_only;
 use crate::task::Task;
 
 const RIGHTS: u64 = (READ | WRITE | EXECUTE) as u64;
-const IPC_STAT: u64 = 2;
-const SHM_READ_ONLY: u64 = 0o10000;
-const SHM_REMAP: u64 = 0o40000;
-const SHM_EXECUTE: u64 = 0o100000;
 
 /// The end of the heap, rounded up to a page.
 static BREAK: AtomicU64 = AtomicU64::new(0);
@@ -62,20 +64,24 @@ pub fn call(task: &mut Task, number: u32, arguments: [u64; 6]) -> i64 {
     match (number, span) {
         (linux::__NR_mmap, _) => map(task, arguments),
         (linux::__NR_brk, _) => task.alone(|task| move_break(task, address)),
-        (linux::__NR_shmat, _) => task.alone(|task| attach_segment(task, address, length, third)),
-        (linux::__NR_shmdt, _) => task.alone(|task| detach_segment(task, address)),
+        (linux::__NR_shmat, _) => task.alone(|task| segments::attach(task, address, length, third)),
+        (linux::__NR_shmdt, _) => task.alone(|task| segments::detach(task, address)),
         // Locking everything would include the engine's vast, empty tables. It changes nothing but timing.
         (linux::__NR_mlockall, _) => 0,
         (linux::__NR_munlockall | linux::__NR_mlock | linux::__NR_mlock2 | linux::__NR_munlock, _) => {
             linux_call(number, arguments)
         }
-        (linux::__NR_munmap, Some(span)) if length > 0 => task.alone(|task| unmap(task, span)),
+        (linux::__NR_munmap, Some(span)) if length > 0 && span.end() <= USER_END => {
+            task.alone(|task| unmap(task, span))
+        }
         (linux::__NR_mprotect, Some(span)) => task.alone(|task| protect(task, span, third)),
-        (linux::__NR_mremap, Some(span)) => task.alone(|task| remap(task, span, arguments)),
+        (linux::__NR_mremap, Some(span)) => task.alone(|task| remap::call(task, span, arguments)),
         (linux::__NR_madvise, Some(span)) => advise(task, span, third as u32),
         (linux::__NR_msync, Some(span)) => {
             each_part(task, span, |_, part| linux_call(number, [real_start(&part), part.span.length, third]))
         }
+        // The range wraps around.
+        (linux::__NR_mprotect | linux::__NR_msync, None) if address.is_multiple_of(PAGE) => error(ENOMEM),
         _ => error(EINVAL),
     }
 }
@@ -97,10 +103,27 @@ fn change_mappings(task: &mut Task, span: Span, change: impl FnOnce(&mut Mapping
 }
 
 /// Turns the real mapping at `span` into a mirror.
-fn make_mirror(task: &mut Task, span: Span, protection: u8) {
-    let backing = Backing::Mirror { alias: mirror::set_aside(span) };
+fn make_mirror(task: &mut Task, span: Span, protection: u8, segment: Option<SegmentPlace>) {
+    let backing = Backing::Mirror { alias: mirror::set_aside(span), segment };
+    mirror::protect(span, protection);
     task.log(&Entry::Map { span, protection: mirror::replay_protection(protection), source: None });
     change_mappings(task, span, |all| all.insert(Mapping { span, protection, backing }));
+}
+
+/// The same for shared memory that `earlier` has been a mirror of.
+fn make_mirror_of(task: &mut Task, span: Span, earlier: Mapping) {
+    make_mirror(task, span, earlier.protection, earlier.segment());
+}
+
+fn is_mapped(page: u64) -> bool {
+    linux_call(linux::__NR_msync, [page, PAGE, linux::MS_ASYNC.into()]) != error(ENOMEM)
+}
+
+/// Finds out whether a call has emptied `span`, which Linux does whole or not at all, and perhaps before it fails.
+fn note_loss(task: &mut Task, span: Span) {
+    if span.start.is_multiple_of(PAGE) && !parts(span).iter().any(|part| is_mapped(part.span.start)) {
+        unmap(task, span);
+    }
 }
 
 /// Notes that the kernel has replaced or removed whatever was at `span`.
@@ -108,6 +131,7 @@ fn forget(task: &mut Task, span: Span) {
     for mapping in mirror::mirrors_in(span) {
         linux_call(linux::__NR_munmap, [real_start(&mapping), mapping.span.length]);
     }
+    growing::forget(span);
     change_mappings(task, span, |all| _ = all.remove(span));
 }
 
@@ -139,8 +163,10 @@ fn map(task: &mut Task, [address, length, protection, flags, descriptor, offset]
         _ if flags & linux::MAP_ANONYMOUS == 0 && is_read_only(descriptor) => embed(task, descriptor, offset, true),
         _ => None,
     };
-    // A mapping that grew by itself would have addresses that no entry names.
-    let flags = (flags & !linux::MAP_GROWSDOWN).into();
+    // Linux refuses to grow any other kind.
+    let grows = flags & linux::MAP_GROWSDOWN != 0 && flags & linux::MAP_ANONYMOUS != 0 && backing.is_some();
+    let is_fixed = flags & linux::MAP_FIXED != 0;
+    let flags = if grows { flags & !linux::MAP_GROWSDOWN } else { flags }.into();
     task.alone(|task| {
         let start = linux_call(
             linux::__NR_mmap,
@@ -152,8 +178,13 @@ fn map(task: &mut Task, [address, length, protection, flags, descriptor, offset]
             match backing {
                 Some(Backing::Snapshot) => snapshot(task, span, rights),
                 Some(backing) => note_private(task, span, rights, backing),
-                None => make_mirror(task, span, rights),
+                None => make_mirror(task, span, rights, None),
             }
+            if grows {
+                growing::note(span);
+            }
+        } else if let Some(span) = page_span(address, length).filter(|_| is_fixed) {
+            note_loss(task, span);
         }
         start
     })
@@ -187,7 +218,7 @@ fn snapshot(task: &mut Task, span: Span, protection: u8) {
     protect(task, span, protection.into());
     if in_file != span {
         // These pages fault now, but would show the file's content if it grew.
-        make_mirror(task, Span::between(in_file.end(), span.end()), protection);
+        make_mirror(task, Span::between(in_file.end(), span.end()), protection, None);
     }
 }
 
@@ -217,6 +248,11 @@ fn each_part(task: &mut Task, span: Span, mut work: impl FnMut(&mut Task, Mappin
 }
 
 fn protect(task: &mut Task, span: Span, protection: u64) -> i64 {
+    let downwards = u64::from(linux::PROT_GROWSDOWN);
+    if let Some(whole) = growing::around(span.start).filter(|_| protection & downwards != 0 && span.length > 0) {
+        let start = MAPPINGS.lock().at(span.start).map_or(span.start, |mapping| mapping.span.start.max(whole.start));
+        return protect(task, Span::between(start, span.end()), protection & !downwards);
+    }
     let (rights, mut next) = ((protection & RIGHTS) as u8, span.start);
     each_part(task, span, |task, part| {
         if core::mem::replace(&mut next, part.span.end()) != part.span.start {
@@ -226,9 +262,14 @@ fn protect(task: &mut Task, span: Span, protection: u64) -> i64 {
             linux::__NR_mprotect,
             [real_start(&part), part.span.length, protection | host_protection(rights)],
         );
-        if !failed(result) {
-            let whole =
-                MAPPINGS.lock().at(part.span.start).filter(|_| protection & u64::from(linux::PROT_GROWSDOWN) != 0);
+        if failed(result) {
+            // To Linux the part may be several mappings, of which it has changed some before it ran out of room.
+            linux_call(linux::__NR_mprotect, [real_start(&part), part.span.length, host_protection(part.protection)]);
+        } else {
+            if part.alias().is_some() {
+                mirror::protect(part.span, rights);
+            }
+            let whole = MAPPINGS.lock().at(part.span.start).filter(|_| protection & downwards != 0);
             let span = Span::between(whole.unwrap_or(part).span.start, part.span.end());
             let protection = if part.alias().is_some() { mirror::replay_protection(rights) } else { rights };
             task.log(&Entry::Protect { span, protection });
@@ -238,76 +279,45 @@ fn protect(task: &mut Task, span: Span, protection: u64) -> i64 {
     })
 }
 
-fn remap(task: &mut Task, from: Span, [_, _, length, flags, wish, _]: [u64; 6]) -> i64 {
-    if flags & u64::from(linux::MREMAP_FIXED) != 0 && is_reserved(&Span::new(wish, length).range()) {
-        return refuse_reserved(task, Span::new(wish, length));
-    }
-    let Some(first) = parts(Span::new(from.start, 1)).pop() else { return error(linux_raw_sys::errno::EFAULT) };
-    // The kernel has to see shared memory where the program has it, to know whether it can grow there.
-    let shared =
-        first.alias().map(|_| mirror::mirrors_in(Span::new(from.start, from.length.max(PAGE)))).unwrap_or_default();
-    for part in &shared {
-        let (moving, length) = ((linux::MREMAP_MAYMOVE | linux::MREMAP_FIXED).into(), part.span.length);
-        linux_call(linux::__NR_mremap, [real_start(part), length, length, moving, part.span.start]);
-        task.log(&Entry::Unmap(part.span));
-        change_mappings(task, part.span, |all| _ = all.remove(part.span));
-    }
-    let start = linux_call(linux::__NR_mremap, [from.start, from.length, length, flags, wish]);
-    let keep = flags & u64::from(linux::MREMAP_DONTUNMAP) != 0;
-    if failed(start) || keep || from.length == 0 {
-        shared.iter().for_each(|part| make_mirror(task, part.span, part.protection));
-    }
-    if failed(start) {
-        return start;
-    }
-    let to = Span::new(start as u64, length.next_multiple_of(PAGE));
-    if to.start != from.start {
-        forget(task, to);
-    }
-    // Only a shared mapping can be duplicated, and that of an embedded file has no mirror.
-    if !shared.is_empty() || from.length == 0 {
-        make_mirror(task, to, first.protection);
-        return start;
-    }
-    task.log(&Entry::Remap { from, to, keep });
-    change_mappings(task, from, |all| all.remap(from, to, keep));
-    cache::lock().invalidate(to);
-    cache::lock().note_remap(from, to);
-    if first.backing == Backing::Snapshot && to.length > from.length {
-        snapshot(task, Span::between(to.start + from.length, to.end()), first.protection);
-    }
-    start
-}
-
 fn advise(task: &mut Task, span: Span, advice: u32) -> i64 {
-    let pass_on = |part: &Mapping, advice: u32| {
-        linux_call(linux::__NR_madvise, [real_start(part), part.span.length, advice.into()])
-    };
     let logged = match advice {
         // Freed pages would keep their content until the kernel needs them, which nothing could repeat.
         linux::MADV_DONTNEED | linux::MADV_FREE | linux::MADV_DONTNEED_LOCKED => linux::MADV_DONTNEED,
         linux::MADV_DONTFORK | linux::MADV_DOFORK | linux::MADV_WIPEONFORK | linux::MADV_KEEPONFORK => advice,
         // The rest up to here changes no private memory. Guard pages and poisoning would.
-        ..=linux::MADV_COLLAPSE => return each_part(task, span, |_, part| pass_on(&part, advice)),
+        ..=linux::MADV_COLLAPSE => return each_part(task, span, |_, part| pass_advice_on(&part, advice)),
         _ => return error(EINVAL),
     };
-    let empties = logged == linux::MADV_DONTNEED;
-    task.alone(|task| {
-        each_part(task, span, |task, part| {
-            let lazy = advice == linux::MADV_FREE && part.backing == Backing::Zeros;
-            let result = pass_on(&part, if lazy { logged } else { advice });
-            if failed(result) || part.alias().is_some() {
-                return result;
-            }
-            task.log(&Entry::Advise { span: part.span, advice: logged as u8 });
-            cache::lock().invalidate(part.span);
-            cache::lock().note_advice(part.span, logged);
-            if empties && part.backing == Backing::Snapshot {
-                snapshot(task, part.span, part.protection);
-            }
-            result
-        })
-    })
+    task.alone(|task| each_part(task, span, |task, part| advise_part(task, part, advice, logged)))
+}
+
+fn pass_advice_on(part: &Mapping, advice: u32) -> i64 {
+    linux_call(linux::__NR_madvise, [real_start(part), part.span.length, advice.into()])
+}
+
+fn advise_part(task: &mut Task, part: Mapping, advice: u32, logged: u32) -> i64 {
+    let lazy = advice == linux::MADV_FREE && part.backing == Backing::Zeros;
+    let result = pass_advice_on(&part, if lazy { logged } else { advice });
+    if part.alias().is_some() {
+        return result;
+    }
+    if !failed(result) {
+        task.log(&Entry::Advise { span: part.span, advice: logged as u8 });
+        cache::lock().invalidate(part.span);
+        cache::lock().note_advice(part.span, logged);
+        if logged == linux::MADV_DONTNEED && part.backing == Backing::Snapshot {
+            snapshot(task, part.span, part.protection);
+        }
+    } else if part.span.length > PAGE {
+        // To Linux the part may be several mappings. It has gone on past holes, up to one that it refused, such as a
+        // locked one. Advice can be given twice, so doing that by halves finds out how far it came.
+        let middle = part.span.start + part.span.length / PAGE / 2 * PAGE;
+        let lower = advise_part(task, part.within(Span::between(part.span.start, middle)), advice, logged);
+        if !failed(lower) || lower == error(ENOMEM) {
+            advise_part(task, part.within(Span::between(middle, part.span.end())), advice, logged);
+        }
+    }
+    result
 }
 
 fn move_break(task: &mut Task, wish: u64) -> i64 {
@@ -319,38 +329,6 @@ fn move_break(task: &mut Task, wish: u64) -> i64 {
     } else if new < old {
         task.log(&Entry::Unmap(Span::between(new, old)));
         forget(task, Span::between(new, old));
-    }
-    result
-}
-
-fn attach_segment(task: &mut Task, id: u64, address: u64, flags: u64) -> i64 {
-    // A `shmid64_ds`, whose seventh word is the size.
-    let mut status = [0_u64; 14];
-    let result = linux_call(linux::__NR_shmctl, [id, IPC_STAT, sys::address(&raw mut status)]);
-    let length = status[6].next_multiple_of(PAGE);
-    if failed(result) {
-        return result;
-    }
-    if flags & SHM_REMAP != 0 && is_reserved(&Span::new(address, length).range()) {
-        return refuse_reserved(task, Span::new(address, length));
-    }
-    let start = linux_call(linux::__NR_shmat, [id, address, flags]);
-    if !failed(start) {
-        let (span, write) = (Span::new(start as u64, length), if flags & SHM_READ_ONLY == 0 { WRITE } else { 0 });
-        forget(task, span);
-        make_mirror(task, span, READ | write | if flags & SHM_EXECUTE == 0 { 0 } else { EXECUTE });
-    }
-    start
-}
-
-fn detach_segment(task: &mut Task, address: u64) -> i64 {
-    let Some(alias) = mirror::alias_of(address) else { return error(EINVAL) };
-    let result = linux_call(linux::__NR_shmdt, [alias]);
-    if !failed(result) {
-        // `mprotect` may have cut the segment into several mappings. No two segments have adjacent aliases.
-        let same_segment = |part: &Mapping| part.alias() == Some(alias + (part.span.start - address));
-        let pieces: Vec<_> = MAPPINGS.lock().within(Span::new(address, !0)).take_while(same_segment).collect();
-        pieces.iter().for_each(|piece| _ = unmap(task, piece.span));
     }
     result
 }

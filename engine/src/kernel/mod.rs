@@ -16,6 +16,7 @@ pub mod mapping;
 mod messaging;
 mod output;
 mod relay;
+mod remote;
 mod robust;
 mod signal;
 mod spawn;
@@ -190,6 +191,9 @@ impl Kernel {
 
     #[cold]
     pub fn raise(&mut self, task: &mut Task, fault: Fault) {
+        if signal::unmapped_address(task, fault).is_some_and(|address| mapping::growing::reach(task, address)) {
+            return;
+        }
         let delivered = self.signals.raise(task, fault);
         self.survive(task, delivered);
     }
@@ -229,6 +233,7 @@ impl Kernel {
             Handler::Write => self.output.write(task, relay, call),
             Handler::Transfer => self.output.transfer(task, relay, call),
             Handler::Descriptor => self.process.streams.call(task, relay, call),
+            Handler::Remote => remote::call(task, relay, call),
             Handler::Memory => Ok(mapping::call(task, number, arguments)),
             Handler::Futex if number == linux::__NR_futex => futex::call(task, arguments),
             Handler::Futex => Ok(self.exit_words.call(task, number, arguments)),

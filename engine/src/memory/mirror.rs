@@ -18,6 +18,7 @@ use ditto_format::layout::PAGE;
 use ditto_format::log::{Registers, Span};
 use linux_raw_sys::general as linux;
 
+use super::aliases::{self, Alias};
 use super::order::Orderer;
 use crate::host::{guest, sys, tracer};
 use crate::machine::{Access, Fault, Machine};
@@ -155,10 +156,28 @@ pub fn set_aside(span: Span) -> u64 {
     alias as u64
 }
 
+/// Lets the kernel and the engine read the mirror at `span` only if the program may.
+pub fn protect(span: Span, protection: u8) {
+    let rights = if protection == 0 { 0 } else { READ | WRITE };
+    // SAFETY: the addresses are the program's.
+    unsafe { sys::call(linux::__NR_mprotect, [span.start, span.length, rights.into()]) };
+}
+
+/// Where the kernel is to read `span`. A mirror has zeros where its file has ended, but the alias faults there.
+pub fn source_for_kernel(span: Span) -> u64 {
+    let first =
+        any().then(|| MAPPINGS.lock().within(span).next()).flatten().filter(|part| part.span.start == span.start);
+    let is_cut_short =
+        |&alias: &u64| first.is_some_and(|part| guest::read_array::<1>(alias + part.span.length - 1).is_none());
+    first.and_then(|part| part.alias()).filter(is_cut_short).unwrap_or(span.start)
+}
+
 /// Tells the ordering about the mirrors in `span`, or takes that back.
 pub fn mark(order: &mut Orderer, span: Span, present: bool) {
     for mapping in mirrors_in(span) {
         order.mark_input(mapping.span, present);
+        let (start, end) = (mapping.span.start, mapping.span.end());
+        aliases::list(Alias { start, end, alias: mapping.alias().unwrap_or(start) }, present);
         MIRRORED.fetch_add(if present { mapping.span.length } else { mapping.span.length.wrapping_neg() }, Relaxed);
     }
 }
@@ -181,14 +200,14 @@ fn update(order: &mut Orderer, span: Span, alias: u64) -> bool {
     })
 }
 
-/// Brings the mirrors in `span` up to date for the kernel to read.
-pub fn refresh(order: &mut Orderer, span: Span) {
-    for mapping in mirrors_in(span) {
+/// Brings the mirrors in `span` up to date for the kernel to read, as far as they can be read. Says whether all can.
+pub fn refresh(order: &mut Orderer, span: Span) -> bool {
+    mirrors_in(span).iter().all(|mapping| {
         // Waiting for a page may let another thread unmap it.
         let update =
             |order: &mut Orderer, page: Span| alias_of(page.start).is_some_and(|alias| update(order, page, alias));
-        pages(mapping.span).all(|span| order.holding(Access { span, writes: true }, |order| update(order, span)));
-    }
+        pages(mapping.span).all(|span| order.holding(Access { span, writes: true }, |order| update(order, span)))
+    })
 }
 
 /// The same for the instruction at `pc`. Says whether that has changed it, so that it must be decoded again.

@@ -4,6 +4,7 @@
 //! permission first, and logs whom it got that from (`order`). `staged` asks nobody, and logs the values instead.
 //! Memory that other processes can write is input under both (`mirror`).
 
+pub mod aliases;
 pub mod checks;
 mod exact;
 pub mod mirror;
@@ -259,25 +260,30 @@ impl Memory {
         )
     }
 
+    /// False if `span` has shared memory that cannot be read.
+    #[inline]
+    fn refresh(&mut self, span: Span) -> bool {
+        !mirror::any() || mirror::refresh(&mut self.order, span)
+    }
+
     /// Appends `page` to `output`, and logs that replay has to do the same. False if it cannot be read.
     pub fn capture(&mut self, page: Span, output: &mut alloc::vec::Vec<u8>) -> bool {
-        self.will_read(page.start, page.length);
-        self.holding(page, false, |chosen, order| {
-            let known = output.len();
-            let readable = guest::append(page.start, page.length as usize, output);
-            if readable {
-                with!(chosen, ordering => ordering.note_load(order, page.start, &output[known..]));
-                order.log.push(&Entry::Capture(page));
-            }
-            readable
-        })
+        self.refresh(page)
+            && self.holding(page, false, |chosen, order| {
+                let known = output.len();
+                let readable = guest::append(page.start, page.length as usize, output);
+                if readable {
+                    with!(chosen, ordering => ordering.note_load(order, page.start, &output[known..]));
+                    order.log.push(&Entry::Capture(page));
+                }
+                readable
+            })
     }
 }
 
 impl Guest for Memory {
     fn read(&mut self, address: u64, into: &mut [u8]) -> bool {
-        self.will_read(address, into.len() as u64);
-        guest::read(address, into)
+        self.refresh(Span::new(address, into.len() as u64)) && guest::read(address, into)
     }
 
     #[inline(always)]
@@ -287,9 +293,12 @@ impl Guest for Memory {
 
     #[inline]
     fn will_read(&mut self, address: u64, length: u64) {
-        if mirror::any() {
-            mirror::refresh(&mut self.order, Span::new(address, length));
-        }
+        self.refresh(Span::new(address, length));
+    }
+
+    #[inline]
+    fn source(&mut self, address: u64, length: u64) -> u64 {
+        mirror::source_for_kernel(Span::new(address, length))
     }
 
     fn will_read_string(&mut self, address: u64) {

@@ -60,6 +60,8 @@ pub enum Handler {
     Children,
     /// May enter a namespace.
     Namespace,
+    /// Reaches into a process's memory.
+    Remote,
     Memory,
     Futex,
     Signal,
@@ -88,6 +90,11 @@ pub trait Guest {
 
     /// The same for a string that ends with a NUL.
     fn will_read_string(&mut self, address: u64);
+
+    /// The pointer through which the kernel is to read a range that has been announced.
+    fn source(&mut self, address: u64, _length: u64) -> u64 {
+        address
+    }
 }
 
 /// Why a call must fail without reaching the kernel.

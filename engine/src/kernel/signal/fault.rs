@@ -30,6 +30,12 @@ pub fn protection_fault() -> Signal {
     Signal::raised(linux::SIGSEGV, linux::SI_KERNEL, 0, PROTECTION, 0)
 }
 
+/// The address at which an access has found no mapping, if that is what `fault` is.
+pub fn unmapped_address(task: &mut Task, fault: Fault) -> Option<u64> {
+    let signal = matches!(fault, Fault::Caught | Fault::Read(_) | Fault::Write(_)).then(|| signal_for(task, fault))?;
+    (signal.number() == linux::SIGSEGV && signal.code() == linux::SEGV_MAPERR as _).then(|| signal.address())
+}
+
 pub fn signal_for(task: &mut Task, fault: Fault) -> Signal {
     let pc = task.machine.registers.pc;
     match fault {

@@ -13,6 +13,7 @@ use linux_raw_sys::errno::{EFAULT, EINVAL};
 use linux_raw_sys::general as linux;
 
 pub use actions::Actions;
+pub use fault::unmapped_address;
 pub use frame::AlternateStack;
 
 use super::{Outcome, Process, call_at};

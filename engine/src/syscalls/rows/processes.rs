@@ -2,7 +2,7 @@
 
 use linux_raw_sys::general::{iovec, rlimit64, rusage, siginfo};
 
-use crate::syscalls::Handler::{ArchPrctl, Children, Exec, Exit, Futex, Namespace, Prctl, Spawn, Unavailable};
+use crate::syscalls::Handler::{ArchPrctl, Children, Exec, Exit, Futex, Namespace, Prctl, Remote, Spawn, Unavailable};
 use crate::syscalls::buffer::{Buffer, Buffer::*, INT, Size::*, long, one};
 use crate::syscalls::commands::prctl::PRCTL;
 use crate::syscalls::{Arguments, Refusal, Row};
@@ -51,6 +51,7 @@ pub(super) const ROWS: &[Row] = &[
     row!(__NR_pidfd_open),
     row!(__NR_pidfd_getfd),
     row!(__NR_process_mrelease),
-    row!(__NR_process_vm_readv, VectorOut(1), In(3, Of(long(4).of::<iovec>()))),
+    row!(__NR_process_vm_readv, VectorOut(1), In(3, Of(long(4).of::<iovec>()))).by(Remote),
+    row!(__NR_process_vm_writev, VectorIn(1), In(3, Of(long(4).of::<iovec>()))).by(Remote),
     row!(__NR_kcmp, Chosen(compared)),
 ];

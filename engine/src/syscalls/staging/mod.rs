@@ -96,8 +96,16 @@ impl<G: Guest> Call<'_, G> {
     #[inline(always)]
     fn stage(&mut self, buffer: &Buffer) -> Result<(), Refusal> {
         match *buffer {
-            Buffer::Text(pointer) => self.announce_text(self.argument(pointer)),
-            Buffer::In(pointer, size) => self.announce(self.argument(pointer), size.bytes(&self.arguments)),
+            Buffer::Text(pointer) => {
+                let address = self.argument(pointer);
+                self.announce_text(address);
+                self.arguments[usize::from(pointer)] = self.guest.source(address, 1);
+            }
+            Buffer::In(pointer, size) => {
+                let (address, length) = (self.argument(pointer), size.bytes(&self.arguments));
+                self.announce(address, length);
+                self.arguments[usize::from(pointer)] = self.guest.source(address, length);
+            }
             Buffer::Out(pointer, size) => {
                 let staged = self.out(self.argument(pointer), size.bytes(&self.arguments), Rule::Success)?;
                 self.set_argument(pointer, staged);

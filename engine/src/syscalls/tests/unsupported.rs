@@ -5,7 +5,7 @@ pub const UNSUPPORTED: &[(&str, &str)] = &[
     (
         "Changes memory outside the call, or in another process",
         "io_uring_setup io_uring_enter io_uring_register io_setup io_destroy io_submit io_cancel io_getevents
-         io_pgetevents userfaultfd perf_event_open bpf process_vm_writev process_madvise remap_file_pages
+         io_pgetevents userfaultfd perf_event_open bpf process_madvise remap_file_pages
          restart_syscall",
     ),
     (

@@ -27,6 +27,7 @@ const RWLOCK_WRITE_PHASE: u32 = 1;
 const GLIBC_TID: u64 = 0x2d0;
 const MUSL_TID: u64 = 0x30;
 const THREAD_SIZE: usize = 0x900;
+const THREAD_ALIGNMENT: u64 = 64;
 
 pub struct Waiting {
     pub kind: WaitKind,
@@ -63,7 +64,7 @@ impl Process<'_> {
             .or_else(|| {
                 self.is_mutex(futex, general[RSI] as i32, general[RDX] as u32).then_some((WaitKind::Mutex, futex))
             })
-            .or_else(|| Some((WaitKind::Join, self.thread_around(futex)?)))
+            .or_else(|| Some((WaitKind::Join, self.thread_around(futex, general[RSI] as i32)?)))
             .unwrap_or((WaitKind::Futex, futex));
         let mut waiting =
             Waiting { kind, object, holders: Vec::new(), holders_are_guessed: false, is_abandoned: false };
@@ -120,10 +121,17 @@ impl Process<'_> {
             && self.by_tid.contains_key(&owner)
     }
 
-    /// The `pthread_t` of glibc whose id is at `futex`. Its first and third words point to itself.
-    fn thread_around(&self, futex: u64) -> Option<u64> {
-        let start = futex.checked_sub(GLIBC_TID)?;
-        [start, start + 16].iter().all(|&at| self.memory.word(at) == Some(start)).then_some(start)
+    /// The `pthread_t` of glibc that is being joined. Its first and third words point to itself.
+    ///
+    /// The futex is the thread's id up to glibc 2.42, and then a word whose place differs between builds. Unlike the
+    /// locks around it, it is waited on as a shared one, because the kernel wakes it as such.
+    fn thread_around(&self, futex: u64, operation: i32) -> Option<u64> {
+        let is_thread = |&start: &u64| [start, start + 16].iter().all(|&at| self.memory.word(at) == Some(start));
+        let reach = if operation & libc::FUTEX_PRIVATE_FLAG == 0 { THREAD_SIZE as u64 } else { 0 };
+        let nearby = (0..reach)
+            .step_by(THREAD_ALIGNMENT as usize)
+            .map(|back| (futex - futex % THREAD_ALIGNMENT).checked_sub(back));
+        [futex.checked_sub(GLIBC_TID)].into_iter().chain(nearby).flatten().find(is_thread)
     }
 }
 
