@@ -5,6 +5,7 @@ mod ci;
 mod damage;
 mod debugger;
 mod divergence;
+mod generated;
 #[path = "../harness/mod.rs"]
 pub mod harness;
 mod hunt;
@@ -35,6 +36,7 @@ fn main() -> ExitCode {
         damage::trials(),
         debugger::trials(),
         divergence::trials(),
+        generated::trials(),
         hunt::trials(),
         info::trials(),
         interruptions::trials(),

@@ -250,7 +250,9 @@ fn each_part(task: &mut Task, span: Span, mut work: impl FnMut(&mut Task, Mappin
 fn protect(task: &mut Task, span: Span, protection: u64) -> i64 {
     let downwards = u64::from(linux::PROT_GROWSDOWN);
     if let Some(whole) = growing::around(span.start).filter(|_| protection & downwards != 0 && span.length > 0) {
-        let start = MAPPINGS.lock().at(span.start).map_or(span.start, |mapping| mapping.span.start.max(whole.start));
+        let below = parts(Span::between(whole.start, span.start + PAGE));
+        let alike = below.chunk_by(|lower, upper| lower.protection == upper.protection).next_back();
+        let start = alike.map_or(span.start, |alike| alike[0].span.start);
         return protect(task, Span::between(start, span.end()), protection & !downwards);
     }
     let (rights, mut next) = ((protection & RIGHTS) as u8, span.start);

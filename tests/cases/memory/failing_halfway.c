@@ -57,8 +57,11 @@ static void replacement(void) {
   CHECK(ftruncate(file, PAGE) == 0 && fcntl(file, F_ADD_SEALS, F_SEAL_WRITE) == 0);
   CHECK(mmap(pages + PAGE, PAGE, READ_WRITE, MAP_SHARED | MAP_FIXED, file, 0) == MAP_FAILED);
   show("refused by a seal", pages, 3);
-  CHECK(mmap(pages + 2 * PAGE, PAGE, PROT_READ, MAP_SHARED | MAP_FIXED, open("/dev/null", O_RDONLY), 0) == MAP_FAILED);
-  show("refused by a device", pages, 3);
+  file = open("/proc/meminfo", O_RDONLY);
+  CHECK(mmap(pages + 2 * PAGE, PAGE, PROT_READ, MAP_PRIVATE | MAP_FIXED, file, 0) == MAP_FAILED);
+  show("refused by /proc", pages, 3);
+  // A hole must be one in the replay too, or this could not grow into it.
+  say("grows: %d\n", mremap(pages, 2 * PAGE, 3 * PAGE, 0) == pages);
 }
 
 static void moves(void) {
