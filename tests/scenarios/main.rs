@@ -1,6 +1,7 @@
 //! End-to-end tests that are more than one program: they act on a recording while it runs, or change its surroundings.
 
 mod checkpoints;
+mod children;
 mod ci;
 mod damage;
 mod debugger;
@@ -32,6 +33,7 @@ use libtest_mimic::{Arguments, Trial};
 fn main() -> ExitCode {
     let topics = [
         checkpoints::trials(),
+        children::trials(),
         ci::trials(),
         damage::trials(),
         debugger::trials(),

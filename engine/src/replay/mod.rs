@@ -3,6 +3,7 @@
 //! No memory is checked and no slot is needed. Threads run freely between their entries, and wait only at edges.
 //! The public modules are those that the debugger builds on too.
 
+mod children;
 pub mod confine;
 mod feed;
 pub mod log;

@@ -16,7 +16,7 @@ use super::pool::{self, Pause};
 use super::progress::Progress;
 use super::spawn::NewThread;
 use super::thread::{Divergence, Due, ReplayedThread};
-use super::{memory, output, resume};
+use super::{children, memory, output, resume};
 use crate::cache;
 use crate::host::sys;
 use crate::host::thread::Local;
@@ -127,7 +127,7 @@ impl Replayer {
             Entry::Output { stream, length, checksum, serial } => self.emit(stream, length, checksum, serial),
             Entry::Spawn(child) => self.new_thread(child, Birth::Thread).spawn(),
             Entry::Fork(child) => {
-                self.request(Request::Admit);
+                self.request(Request::Admit(child.thread));
                 self.new_thread(child, Birth::Fork).fork(self.local);
             }
             _ => self.apply_to_thread(entry),
@@ -156,7 +156,7 @@ impl Replayer {
         let observer = self.observe(|observer, here| observer.for_child(here, child, birth));
         // Records come free as fast as the tracer sees that their threads have ended.
         let line = Line::claim().or_else(|| {
-            self.request(Request::Admit);
+            self.request(Request::Admit(child.thread));
             Line::claim()
         });
         let Some(line) = line else {
@@ -275,6 +275,12 @@ impl Driver for Replayer {
                         return self.pause = Some(Pause::Edge(edge));
                     }
                     self.observe(|observer, here| observer.pass_edge(here, edge));
+                }
+                Due::Entry(&Entry::Return(result)) if children::is_waiting(&self.thread.machine) => {
+                    if let Some(pid) = children::reaped(&self.thread.machine, result) {
+                        self.request(Request::Reap { pid });
+                    }
+                    self.apply(Entry::Return(result));
                 }
                 // The two commonest are applied in line, and without copying a whole entry.
                 Due::Entry(&Entry::Return(result)) if self.observer.is_none() => {

@@ -5,6 +5,7 @@
 
 pub mod checkpoint;
 pub mod debug;
+pub mod files;
 pub mod hunt;
 mod queue;
 mod thread;
@@ -108,6 +109,7 @@ pub struct Shared {
     pub ending: AtomicBool,
     failure_length: AtomicU32,
     failure: [AtomicU8; Text::CAPACITY],
+    pub file_changes: files::Changes,
     pub checkpoints: checkpoint::Board,
     pub hunt: hunt::Hunt,
     records: [ThreadRecord; MAX_THREADS],

@@ -149,6 +149,8 @@ impl core::fmt::Write for Text {
 pub enum Request {
     /// Store the file behind this descriptor. Replies with its `FileId`, or `REFUSED` if its content might change.
     Embed { descriptor: i32, is_shared: bool },
+    /// Store as much of the start of this as can be done in one piece. Replies with `Stored`, or `REFUSED`.
+    EmbedExcerpt(super::files::Excerpt),
     /// Attach to the thread, which is about to fork or exec. Replies 0 or `REFUSED`.
     Attach,
     /// Replies at the end of the tracer's current round, which began with releasing every process that had ended.
@@ -159,8 +161,10 @@ pub enum Request {
     Failing { signal: Option<u8> },
     /// Replies with the file's offset in `Settings::files`.
     Unpack(FileId),
-    /// Replies when the replay has room for one more process.
-    Admit,
+    /// Replies when the replay has room for this thread.
+    Admit(ThreadId),
+    /// Replies when the replay of the child that had this id in the recording is over.
+    Reap { pid: u32 },
     /// From the race detector, with the reply that the message names.
     Races(crate::races::Message),
     /// The replay no longer matches the trace. There is no reply.

@@ -5,6 +5,7 @@ mod checkpoint;
 mod ending;
 mod exec;
 mod executable;
+mod files;
 mod logs;
 mod series;
 mod server;
@@ -13,7 +14,6 @@ mod vdso;
 mod watch;
 
 use std::ffi::OsString;
-use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
@@ -158,6 +158,7 @@ struct Recording<'a> {
     writer: TraceWriter,
     starter: Starter<'a>,
     logs: Logs,
+    files: files::MappedFiles,
     ending: Ending,
     watcher: Watcher,
     checkpoints: Option<Checkpoints>,
@@ -176,6 +177,7 @@ impl<'a> Recording<'a> {
             writer: TraceWriter::deferred(&options.output),
             starter: Starter::new(segment, sink, options.second_shim.as_deref())?,
             logs: Logs::default(),
+            files: files::MappedFiles::default(),
             ending: Ending::default(),
             watcher: Watcher::default(),
             checkpoints: None,
@@ -352,7 +354,10 @@ impl<'a> Recording<'a> {
         };
         for (record, identity, request) in self.logs.threads().filter_map(asked).collect::<Vec<_>>() {
             let reply = match request {
-                Request::Embed { descriptor, is_shared } => self.embed(identity, descriptor, is_shared),
+                Request::Embed { descriptor, is_shared } => {
+                    self.files.embed(identity, descriptor, is_shared, &mut self.writer)
+                }
+                Request::EmbedExcerpt(excerpt) => self.files.embed_excerpt(identity, excerpt, &mut self.writer),
                 Request::Attach => tracee::seize(identity.tid).ok().map(|()| 0),
                 Request::FinishRound => Some(0),
                 Request::Notice(text) => {
@@ -363,23 +368,14 @@ impl<'a> Recording<'a> {
                     self.watcher.note_failure(record, signal, &self.ending, &self.writer);
                     Some(0)
                 }
-                Request::Unpack(_) | Request::Races(_) | Request::Admit | Request::Diverged { .. } => None,
+                Request::Unpack(_)
+                | Request::Races(_)
+                | Request::Admit(_)
+                | Request::Reap { .. }
+                | Request::Diverged { .. } => None,
             };
             segment::answer(record, reply.unwrap_or(Request::REFUSED));
         }
-    }
-
-    /// Stores a file that is being mapped, if it is of a kind that nobody changes in place: code, or the system's data.
-    /// Whoever shares a mapping of other code may mean to see it change.
-    fn embed(&mut self, thread: Identity, descriptor: i32, is_shared: bool) -> Option<u64> {
-        let link = format!("/proc/{}/task/{}/fd/{descriptor}", thread.pid, thread.tid);
-        // Opening anything else could block, or have an effect.
-        fs::metadata(&link).ok().filter(fs::Metadata::is_file)?;
-        let (file, path) = (File::open(&link).ok()?, fs::read_link(&link).ok()?);
-        let is_code = !is_shared && crate::elf::has_magic(&file);
-        let is_systems =
-            ["/usr/lib", "/usr/lib64", "/usr/share", "/etc/ld.so.cache"].iter().any(|place| path.starts_with(place));
-        (is_code || is_systems).then(|| self.writer.embed(file, &path).ok()).flatten().map(|id| id.0.into())
     }
 }
 

@@ -21,6 +21,9 @@ use super::wire::FieldReader;
 pub struct ThreadIndex {
     pub start: ThreadStart,
     pub end: Option<ThreadEnd>,
+    /// How many threads' ends the trace has before this one's start, and before its end.
+    pub ends_before_start: usize,
+    pub place_of_end: Option<usize>,
     /// The horizon of its last piece.
     pub horizon: Clock,
     pub edges: u64,
@@ -124,6 +127,7 @@ pub(super) struct Index {
     open_files: BTreeMap<FileId, Pieces>,
     open_checkpoints: BTreeMap<ThreadId, Pieces>,
     pieces: u64,
+    ends: usize,
 }
 
 impl Index {
@@ -160,6 +164,8 @@ impl Index {
                 let thread = ThreadIndex {
                     start,
                     end,
+                    ends_before_start: self.ends,
+                    place_of_end: None,
                     horizon,
                     edges,
                     edge_bytes,
@@ -187,8 +193,10 @@ impl Index {
                 }
             }
             Record::ThreadEnd(end) => {
+                let place = self.ends;
                 let thread = self.started(end.thread)?;
-                thread.end = Some(end);
+                (thread.end, thread.place_of_end) = (Some(end), Some(place));
+                self.ends += 1;
             }
             Record::CheckpointPiece(_) | Record::FilePiece(_) if extent.size == 0 => {}
             Record::CheckpointPiece(thread) => {

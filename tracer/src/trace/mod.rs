@@ -33,3 +33,4 @@ pub use reader::Trace;
 pub use standing::{Activity, Cause, Holder, Place, Standing, Wait, WaitKind};
 pub use writer::TraceWriter;
 pub(crate) use writer::deferred::Mark;
+pub(crate) use writer::files::is_systems;

@@ -2,12 +2,14 @@
 
 mod cuts;
 pub(super) mod deferred;
+pub(super) mod files;
 mod logs;
 
-use std::collections::{BTreeSet, HashMap};
+use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::fs::{File, Metadata};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -47,17 +49,10 @@ pub struct TraceWriter {
     running: Option<(JoinHandle<Result<(), WriteError>>, Destination)>,
     path: PathBuf,
     started: Instant,
-    files: HashMap<Identity, FileId>,
+    known: files::Known,
     features: BTreeSet<String>,
     warnings: BTreeSet<String>,
     ledger: cuts::Ledger,
-}
-
-/// What makes two embedded files the same.
-#[derive(PartialEq, Eq, Hash)]
-enum Identity {
-    File { device: u64, inode: u64, size: u64, modified: (i64, i64), changed: (i64, i64) },
-    Static { address: usize, size: usize },
 }
 
 enum Job {
@@ -65,7 +60,7 @@ enum Job {
     Log(LogPiece),
     Checkpoint(Checkpoint),
     File { id: FileId, path: PathBuf, file: File, metadata: Box<Metadata> },
-    Bytes { id: FileId, path: PathBuf, bytes: &'static [u8] },
+    Bytes { id: FileId, path: PathBuf, bytes: Cow<'static, [u8]> },
     Data(Record, Vec<u8>),
     ExpectTrims,
     Trim(Trim, Arc<TrimmedFile>),
@@ -85,7 +80,7 @@ impl TraceWriter {
             running: None,
             path: path.into(),
             started: Instant::now(),
-            files: HashMap::new(),
+            known: files::Known::default(),
             features: BTreeSet::new(),
             warnings: BTreeSet::new(),
             ledger: cuts::Ledger::default(),
@@ -157,39 +152,6 @@ impl TraceWriter {
         }
     }
 
-    /// Stores a regular file, unless the trace has it already. The file's offset is left alone.
-    pub fn embed(&mut self, file: File, path: &Path) -> io::Result<FileId> {
-        let metadata = file.metadata()?;
-        if !metadata.is_file() {
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, "not a regular file"));
-        }
-        Flaw::check_limit("the size of the file", metadata.len(), limits::FILE)
-            .map_err(|flaw| io::Error::new(io::ErrorKind::FileTooLarge, flaw))?;
-        let identity = Identity::File {
-            device: metadata.dev(),
-            inode: metadata.ino(),
-            size: metadata.len(),
-            modified: (metadata.mtime(), metadata.mtime_nsec()),
-            changed: (metadata.ctime(), metadata.ctime_nsec()),
-        };
-        Ok(self.embed_once(identity, |id| Job::File { id, path: path.into(), file, metadata: Box::new(metadata) }))
-    }
-
-    /// The embedded file behind a mapping. On btrfs and overlayfs, a mapping may show another device than `stat` does.
-    pub fn embedded(&self, mapped_device: u64, mapped_inode: u64) -> Option<FileId> {
-        let candidates = self.files.iter().filter_map(|(identity, &id)| match *identity {
-            Identity::File { device, inode, .. } if inode == mapped_inode => Some((device == mapped_device, id)),
-            _ => None,
-        });
-        candidates.max().map(|(_, id)| id)
-    }
-
-    /// Stores bytes as if they were the file at `path`, unless the trace has them already.
-    pub fn embed_bytes(&mut self, bytes: &'static [u8], path: &Path) -> FileId {
-        let identity = Identity::Static { address: bytes.as_ptr().addr(), size: bytes.len() };
-        self.embed_once(identity, |id| Job::Bytes { id, path: path.into(), bytes })
-    }
-
     /// Has everything so far written promptly, and does not wait for that.
     pub fn flush(&mut self) {
         self.queue.push(Job::Flush, BATCH);
@@ -214,26 +176,17 @@ impl TraceWriter {
         }
     }
 
-    fn embed_once(&mut self, identity: Identity, job: impl FnOnce(FileId) -> Job) -> FileId {
-        let next = FileId(self.ledger.files_embedded + 1);
-        let id = *self.files.entry(identity).or_insert_with(|| {
-            // Counting a file as two batches wakes the worker, and bounds the descriptors in the queue.
-            self.queue.push(job(next), 2 * BATCH);
-            self.ledger.files_embedded += 1;
-            next
-        });
-        self.ledger.note_use(id);
-        id
-    }
-
     fn close(&mut self) -> Result<(), WriteError> {
         self.queue.close();
-        let Some((worker, destination)) = self.running.take() else { return Ok(()) };
+        let Some((worker, mut destination)) = self.running.take() else { return Ok(()) };
         let result = worker.join().unwrap_or_else(|_| {
             let source = io::Error::other("the thread that writes it panicked");
             let kept = self.path.metadata().map_or(0, |metadata| metadata.len());
             Err(WriteError::Truncated { path: self.path.clone(), kept, source })
         });
+        if let Some(inode) = self.ledger.inode() {
+            destination.follow(inode);
+        }
         match result {
             Err(WriteError::NothingWritten { .. }) => destination.undo(),
             _ => destination.keep(),

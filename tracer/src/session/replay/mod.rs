@@ -8,6 +8,7 @@ pub mod files;
 pub mod prelude;
 pub mod start;
 mod supervisor;
+mod turns;
 
 use std::path::Path;
 

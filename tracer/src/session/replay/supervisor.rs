@@ -5,12 +5,13 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::{Duration, Instant};
 
 use ditto_format::log::FileOffset;
-use ditto_format::shared::{Birth, Mode, Request, state, waits};
+use ditto_format::shared::{Birth, Identity, Mode, Request, state, waits};
 use ditto_format::{GuestAddress, Position, ThreadId};
 
 use super::feed::Feed;
 use super::files::Files;
 use super::start::{self, StartAt};
+use super::turns::{Step, Turns};
 use super::{Listener, launch};
 use crate::error::{Attempt, Error};
 use crate::process::loader;
@@ -22,7 +23,7 @@ use crate::trace::{Cut, Outcome, ProcessState, Trace};
 
 /// How often the tracer looks whether every thread is waiting for another.
 const WATCH_INTERVAL: Duration = Duration::from_millis(10);
-/// Nothing makes a replayed parent wait for its children, so a build would otherwise start them all at once.
+/// Replay skips waits, so it could otherwise start all at once the many processes that a recording let sleep.
 const PROCESSES_AT_ONCE: usize = 64;
 
 /// Runs a replay until it ends or `listener` has heard enough, and leaves no process behind.
@@ -36,6 +37,8 @@ pub fn run(trace: &mut Trace, at: StartAt, sink: &Sink, listener: Option<&mut dy
     let mut replay = Replay {
         segment: &segment,
         sink,
+        turns: Turns::new(trace, cut.as_ref()),
+        successors: Vec::new(),
         trace,
         files,
         feeds: Vec::new(),
@@ -72,6 +75,9 @@ struct Replay<'a> {
     ended: HashSet<ThreadId>,
     processes: HashSet<u32>,
     admitted: usize,
+    turns: Turns,
+    /// Programs whose `exec` has been replayed, and which wait for their turn.
+    successors: Vec<ThreadId>,
     listener: Option<&'a mut dyn Listener>,
 }
 
@@ -84,6 +90,14 @@ enum Becoming {
 
 /// What each thread waits for, and its clock.
 type Standstill = Vec<(ThreadId, u32, u64)>;
+
+fn step_of(request: Request) -> Option<Step> {
+    match request {
+        Request::Admit(thread) => Some(Step::Start(thread)),
+        Request::Reap { pid } => Some(Step::Reap { pid }),
+        _ => None,
+    }
+}
 
 impl Replay<'_> {
     fn supervise(&mut self, wakeups: &mut Wakeups) -> Result<(), Error> {
@@ -184,23 +198,35 @@ impl Replay<'_> {
         loader::plant(&tracee, self.segment, first).to("load the engine for the replay").map(|_| tracee.resume(0))
     }
 
-    /// Feeds, answers and buries threads. Returns whether any are left.
-    fn tend_threads(&mut self, wakeups: &Wakeups) -> Result<bool, Error> {
+    /// Frees the records of threads that have ended, and starts the programs whose turn it is.
+    fn bury_threads(&mut self, wakeups: &Wakeups) -> Result<(), Error> {
         let records = self.segment.used_records();
         self.feeds.resize_with(records.len(), || None);
         for (index, record) in records.iter().enumerate() {
-            let Some(identity) = record.identity() else { continue };
+            let Some(Identity { thread, .. }) = record.identity() else { continue };
+            self.turns.note_start(thread);
             if record.state.load(Acquire) == state::ENDED {
                 self.feeds[index] = None;
-                self.ended.insert(identity.thread);
+                self.ended.insert(thread);
+                self.turns.note_end(thread);
                 record.state.store(state::FREE, Release);
-                if let Some(successor) =
-                    self.trace.thread(identity.thread).and_then(|thread| thread.end.as_ref()?.successor)
-                {
-                    self.start_program(successor, wakeups)?;
-                }
-                continue;
+                self.successors.extend(self.trace.thread(thread).and_then(|thread| thread.end.as_ref()?.successor));
             }
+        }
+        let is_due = |thread: &mut ThreadId| self.turns.allows(Step::Start(*thread), self.trace);
+        let due: Vec<_> = self.successors.extract_if(.., is_due).collect();
+        due.into_iter().try_for_each(|thread| self.start_program(thread, wakeups))
+    }
+
+    /// Feeds, answers and buries threads. Returns whether any are left.
+    fn tend_threads(&mut self, wakeups: &Wakeups) -> Result<bool, Error> {
+        self.bury_threads(wakeups)?;
+        let records = self.segment.used_records();
+        self.feeds.resize_with(records.len(), || None);
+        for (index, record) in records.iter().enumerate() {
+            let Some(identity) = record.identity().filter(|_| record.state.load(Acquire) != state::ENDED) else {
+                continue;
+            };
             if self.feeds[index].is_none() && identity.birth == Birth::Fork {
                 self.processes.insert(identity.pid);
             }
@@ -211,7 +237,11 @@ impl Replay<'_> {
             )?;
             let reply = match record.request() {
                 Some(Request::Unpack(file)) => self.files.unpack(self.trace, file)?,
-                Some(Request::Admit) => (self.processes.len() < self.admitted).then_some(0),
+                Some(request @ Request::Admit(child)) => (!self.withholds(request)).then(|| {
+                    self.turns.note_start(child);
+                    0
+                }),
+                Some(request @ Request::Reap { .. }) => (!self.withholds(request)).then_some(0),
                 Some(Request::Diverged { pc, source, reason }) => {
                     let (thread, position) = (identity.thread, Position(record.position.load(Relaxed)));
                     let reason = String::from_utf8_lossy(reason.bytes()).into_owned();
@@ -234,7 +264,14 @@ impl Replay<'_> {
         }
         // Only this thread frees records, and a parent claims its child's before it ends.
         Ok(!self.starting.is_empty()
+            || !self.successors.is_empty()
             || self.segment.used_records().iter().any(|record| record.state.load(Acquire) != state::FREE))
+    }
+
+    /// Whether a thread has to wait with `request` so that memory is spared.
+    fn withholds(&self, request: Request) -> bool {
+        matches!(request, Request::Admit(_)) && self.processes.len() >= self.admitted
+            || step_of(request).is_some_and(|step| !self.turns.allows(step, self.trace))
     }
 
     fn describe(&mut self, pc: GuestAddress, source: Option<FileOffset>) -> String {
@@ -261,9 +298,8 @@ impl Replay<'_> {
                 waits::OUTPUT => self.segment.output.serial.load(SeqCst) < awaited,
                 waits::LOST_LOG => true,
                 _ => match record.request() {
-                    Some(Request::Admit) => self.processes.len() >= self.admitted,
                     Some(Request::Unpack(file)) => self.trace.file(file).is_none(),
-                    _ => false,
+                    request => request.is_some_and(|request| self.withholds(request)),
                 },
             };
             picture.push(stuck.then(|| (thread, kind, record.clock.load(Acquire)))?);
@@ -275,8 +311,13 @@ impl Replay<'_> {
     /// Gets the replay going again, or says why it cannot go on.
     fn break_standstill(&mut self) -> Result<(), Error> {
         let live = || self.segment.used_records().iter().filter(|record| record.state.load(Acquire) == state::LIVE);
-        if live().any(|record| matches!(record.request(), Some(Request::Admit))) {
-            self.admitted += PROCESSES_AT_ONCE;
+        let steps = live().filter_map(|record| step_of(record.request()?));
+        let steps = steps.chain(self.successors.iter().copied().map(Step::Start));
+        if let Some(step) = steps.min_by_key(|&step| self.turns.ends_before(step, self.trace)) {
+            if self.turns.allows(step, self.trace) {
+                self.admitted += PROCESSES_AT_ONCE;
+            }
+            self.turns.excuse(self.turns.ends_before(step, self.trace));
             return Ok(());
         }
         if self.trace.outcome().is_none() {

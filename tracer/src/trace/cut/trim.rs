@@ -19,6 +19,7 @@ use nix::fcntl::{AT_FDCWD, AtFlags};
 
 use super::{Cut, CutRecord};
 use crate::trace::chunk::{ChunkReader, ChunkWriter, PREAMBLE_SIZE};
+use crate::trace::destination::{lock_folder, mark_as_being_written};
 use crate::trace::error::Flaw;
 use crate::trace::packer::{Effort, Packer};
 use crate::trace::record::Record;
@@ -75,6 +76,8 @@ impl Trim {
         let mut draft = Draft::beside(&trace.path)?;
         let mut packer = Packer::new(ChunkWriter::new(draft.file.try_clone()?));
         self.copy(ChunkReader::new(old), length, &mut packer).map_err(io::Error::other)?;
+        mark_as_being_written(&draft.file);
+        let _folder = lock_folder(&trace.path);
         trace.check_is_ours(fs::metadata(&trace.path)?)?;
         let inode = draft.file.metadata()?.ino();
         draft.replace(&trace.path)?;

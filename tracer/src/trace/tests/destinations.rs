@@ -67,6 +67,28 @@ fn discarding_spares_a_later_recording_of_the_same_name() {
 }
 
 #[test]
+fn of_overlapping_recordings_only_those_that_are_kept_move_earlier_traces() {
+    let orders = [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]];
+    for (order, kept) in orders.into_iter().flat_map(|order| (0..3).map(move |kept| (order, kept))) {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("t");
+        ["a", "b"].iter().for_each(|program| record(&path, program));
+        let create = |index| TraceWriter::create(&path, &header(if index == kept { "kept" } else { "passed" })).ok();
+        let mut writers = [0, 1, 2].map(create);
+        for index in order {
+            let writer = writers[index].take().unwrap();
+            if index == kept {
+                writer.finish(Outcome::Exited(1)).unwrap()
+            } else {
+                writer.discard()
+            }
+            TraceWriter::create(&path, &header("passed")).unwrap().discard();
+        }
+        assert_eq!(listing(folder.path()), ["t.old=b", "t=kept"], "{order:?}, {kept}");
+    }
+}
+
+#[test]
 fn flushed_data_is_readable_while_the_writer_lives() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("t");

@@ -112,7 +112,7 @@ impl TraceWriter {
         let Some(mut trim) = window.trims.pop_front_if(|_| is_full) else { return };
         last_use.retain(|_, cut| *cut >= trim.number);
         // A file that is dropped is stored anew if the program maps it again.
-        self.files.retain(|_, file| last_use.contains_key(file));
+        self.known.retain(|file| last_use.contains_key(&file));
         trim.files = last_use.keys().copied().collect();
         window.file.is_busy.store(true, SeqCst);
         self.queue.push(Job::Trim(trim, Arc::clone(&window.file)), BATCH);

@@ -13,7 +13,7 @@ const MAX_DEFERRED: usize = 32 << 20;
 /// How far a deferred trace had got.
 pub struct Mark {
     jobs: usize,
-    files: usize,
+    files: u32,
     features: BTreeSet<String>,
     warnings: BTreeSet<String>,
 }
@@ -35,7 +35,7 @@ impl TraceWriter {
     pub fn mark(&self) -> Mark {
         Mark {
             jobs: self.queue.len(),
-            files: self.files.len(),
+            files: self.ledger.files_embedded,
             features: self.features.clone(),
             warnings: self.warnings.clone(),
         }
@@ -44,8 +44,8 @@ impl TraceWriter {
     /// Forgets what a deferred trace has been given since `mark`.
     pub fn rewind(&mut self, mark: &Mark) {
         self.queue.truncate(mark.jobs);
-        self.files.retain(|_, id| id.0 as usize <= mark.files);
-        self.ledger.files_embedded = mark.files as u32;
+        self.known.retain(|file| file.0 <= mark.files);
+        self.ledger.files_embedded = mark.files;
         self.features.clone_from(&mark.features);
         self.warnings.clone_from(&mark.warnings);
         self.started = Instant::now();
