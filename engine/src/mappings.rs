@@ -24,13 +24,24 @@ pub enum Backing {
     Zeros,
     /// A private mapping of a file in the trace. Only replay knows which.
     File(Option<FileOffset>),
-    /// Zeros that were filled from a file which might change.
-    Snapshot,
+    /// A private mapping of a data file, which `memory::file_copies` fills as it is touched.
+    Copy(Original),
     /// A copy of what has been read from shared memory. The shared memory itself is mapped at `alias`.
     Mirror {
         alias: u64,
         segment: Option<SegmentPlace>,
     },
+}
+
+/// What a copy is made from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Original {
+    /// Where the file itself is mapped.
+    pub alias: u64,
+    pub inode: u64,
+    pub offset: u64,
+    /// The file's version when the copy was filled, if it has been.
+    pub fetched_at: Option<u32>,
 }
 
 /// Where a mapping starts in a System V segment, and which `shmat` it comes from.
@@ -58,6 +69,9 @@ impl Mapping {
                 alias: alias + skipped,
                 segment: segment.map(|place| SegmentPlace { offset: place.offset + skipped, ..place }),
             },
+            Backing::Copy(from) => {
+                Backing::Copy(Original { alias: from.alias + skipped, offset: from.offset + skipped, ..from })
+            }
             other => other,
         };
         Self { span, backing, ..self }
@@ -65,6 +79,19 @@ impl Mapping {
 
     pub fn alias(&self) -> Option<u64> {
         if let Backing::Mirror { alias, .. } = self.backing { Some(alias) } else { None }
+    }
+
+    pub fn original(&self) -> Option<Original> {
+        if let Backing::Copy(original) = self.backing { Some(original) } else { None }
+    }
+
+    pub fn is_unfetched(&self) -> bool {
+        self.original().is_some_and(|original| original.fetched_at.is_none())
+    }
+
+    /// Where the real mapping has been moved to, if this is a mirror or a copy.
+    pub fn set_aside_at(&self) -> Option<u64> {
+        self.alias().or(self.original().map(|original| original.alias))
     }
 
     pub fn segment(&self) -> Option<SegmentPlace> {
@@ -96,6 +123,10 @@ pub fn pages(span: Span) -> impl Iterator<Item = Span> {
 pub struct Mappings(BTreeMap<u64, Mapping>);
 
 impl Mappings {
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn at(&self, address: u64) -> Option<Mapping> {
         let (_, mapping) = self.0.range(..=address).next_back()?;
         mapping.span.range().contains(&address).then_some(*mapping)

@@ -37,6 +37,7 @@ pub fn call(task: &mut Task, arguments: [u64; 6]) -> Outcome {
     if let Some(alias) = mirror::alias_of(address) {
         return shared_futex(task, command, alias, arguments);
     }
+    task.memory.use_copies(ditto_format::log::Span::new(address, 4));
     let mut deadline = |operation: u32| {
         let time = if fourth == 0 { None } else { Some(task.memory.get(fourth)?) };
         Some(Deadline { operation, time })

@@ -4,6 +4,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod files;
 pub mod growing;
 mod remap;
 mod segments;
@@ -20,12 +21,11 @@ use linux_raw_sys::errno::{EINVAL, ENOMEM};
 use linux_raw_sys::general as linux;
 
 use crate::cache;
-use crate::host::guest;
 use crate::host::sys::{self, error, failed};
 use crate::mappings::{
-    Backing, EXECUTE, MAPPINGS, Mapping, Mappings, READ, SegmentPlace, WRITE, host_protection, pages,
+    Backing, EXECUTE, MAPPINGS, Mapping, Mappings, Original, READ, SegmentPlace, WRITE, host_protection,
 };
-use crate::memory::{checks, mirror};
+use crate::memory::{checks, file_copies, mirror};
 use crate::syscalls::is_read_only;
 use crate::task::Task;
 
@@ -55,7 +55,7 @@ fn parts(span: Span) -> Vec<Mapping> {
 
 /// Where the kernel has the memory that the program means by `mapping`.
 fn real_start(mapping: &Mapping) -> u64 {
-    mapping.alias().unwrap_or(mapping.span.start)
+    mapping.set_aside_at().unwrap_or(mapping.span.start)
 }
 
 pub fn call(task: &mut Task, number: u32, arguments: [u64; 6]) -> i64 {
@@ -68,7 +68,9 @@ pub fn call(task: &mut Task, number: u32, arguments: [u64; 6]) -> i64 {
         (linux::__NR_shmdt, _) => task.alone(|task| segments::detach(task, address)),
         // Locking everything would include the engine's vast, empty tables. It changes nothing but timing.
         (linux::__NR_mlockall, _) => 0,
-        (linux::__NR_munlockall | linux::__NR_mlock | linux::__NR_mlock2 | linux::__NR_munlock, _) => {
+        (linux::__NR_munlockall | linux::__NR_munlock, _) => linux_call(number, arguments),
+        (linux::__NR_mlock | linux::__NR_mlock2, _) => {
+            task.memory.use_copies(Span::new(address, length));
             linux_call(number, arguments)
         }
         (linux::__NR_munmap, Some(span)) if length > 0 && span.end() <= USER_END => {
@@ -96,7 +98,9 @@ fn change_mappings(task: &mut Task, span: Span, change: impl FnOnce(&mut Mapping
         edge(span.end() - 1).map_or(span.end(), Span::end),
     );
     mirror::mark(&mut task.memory.order, hull, false);
+    file_copies::mark(span, false);
     change(&mut MAPPINGS.lock());
+    file_copies::mark(span, true);
     mirror::mark(&mut task.memory.order, hull, true);
     cache::lock().invalidate(span);
     checks::require();
@@ -110,9 +114,12 @@ fn make_mirror(task: &mut Task, span: Span, protection: u8, segment: Option<Segm
     change_mappings(task, span, |all| all.insert(Mapping { span, protection, backing }));
 }
 
-/// The same for shared memory that `earlier` has been a mirror of.
-fn make_mirror_of(task: &mut Task, span: Span, earlier: Mapping) {
-    make_mirror(task, span, earlier.protection, earlier.segment());
+/// Sets the real mapping at `span` aside again, for which `earlier` has been a mirror or a copy.
+fn stand_in_as(task: &mut Task, span: Span, earlier: Mapping) {
+    match earlier.original() {
+        Some(original) => files::make_copy(task, span, earlier.protection, original),
+        None => make_mirror(task, span, earlier.protection, earlier.segment()),
+    }
 }
 
 fn is_mapped(page: u64) -> bool {
@@ -131,6 +138,7 @@ fn forget(task: &mut Task, span: Span) {
     for mapping in mirror::mirrors_in(span) {
         linux_call(linux::__NR_munmap, [real_start(&mapping), mapping.span.length]);
     }
+    files::forget(span);
     growing::forget(span);
     change_mappings(task, span, |all| _ = all.remove(span));
 }
@@ -176,7 +184,7 @@ fn map(task: &mut Task, [address, length, protection, flags, descriptor, offset]
             let span = Span::new(start as u64, length.next_multiple_of(PAGE));
             forget(task, span);
             match backing {
-                Some(Backing::Snapshot) => snapshot(task, span, rights),
+                Some(Backing::Copy(original)) => files::make_copy(task, span, rights, original),
                 Some(backing) => note_private(task, span, rights, backing),
                 None => make_mirror(task, span, rights, None),
             }
@@ -193,33 +201,17 @@ fn map(task: &mut Task, [address, length, protection, flags, descriptor, offset]
 /// `None` for a file that the program has open for writing: its pages follow the file, so they are input.
 fn file_backing(task: &mut Task, descriptor: u64, offset: u64) -> Option<Backing> {
     const DEV_ZERO: u64 = 0x105;
-    if sys::status(descriptor as u32)
-        .is_some_and(|file| file.st_mode & linux::S_IFMT == linux::S_IFCHR && file.st_rdev == DEV_ZERO)
-    {
+    let file = sys::status(descriptor as u32)?;
+    if file.st_mode & linux::S_IFMT == linux::S_IFCHR && file.st_rdev == DEV_ZERO {
         return Some(Backing::Zeros);
     }
-    embed(task, descriptor, offset, false).or_else(|| is_read_only(descriptor).then_some(Backing::Snapshot))
+    let copy = Backing::Copy(Original { inode: file.st_ino, offset, ..Original::default() });
+    embed(task, descriptor, offset, false).or_else(|| is_read_only(descriptor).then_some(copy))
 }
 
 fn embed(task: &mut Task, descriptor: u64, offset: u64, is_shared: bool) -> Option<Backing> {
     let file = task.line().request(Request::Embed { descriptor: descriptor as i32, is_shared });
     (file != Request::REFUSED).then_some(Backing::File(Some(FileOffset { file: FileId(file as u32), offset })))
-}
-
-/// Makes a private mapping of a file independent of that file, and logs its content.
-fn snapshot(task: &mut Task, span: Span, protection: u8) {
-    linux_call(linux::__NR_mprotect, [span.start, span.length, (READ | WRITE).into()]);
-    note_private(task, span, READ | WRITE, Backing::Snapshot);
-    let mut bytes = [0; PAGE as usize];
-    // Writing a page to itself gives the process its own copy.
-    let copied = pages(span)
-        .take_while(|page| guest::read(page.start, &mut bytes) && task.memory.order.store(page.start, &bytes));
-    let in_file = Span::new(span.start, copied.count() as u64 * PAGE);
-    protect(task, span, protection.into());
-    if in_file != span {
-        // These pages fault now, but would show the file's content if it grew.
-        make_mirror(task, Span::between(in_file.end(), span.end()), protection, None);
-    }
 }
 
 fn unmap(task: &mut Task, span: Span) -> i64 {
@@ -270,6 +262,8 @@ fn protect(task: &mut Task, span: Span, protection: u64) -> i64 {
         } else {
             if part.alias().is_some() {
                 mirror::protect(part.span, rights);
+            } else if part.original().is_some() && !part.is_unfetched() {
+                file_copies::protect(part.span, rights);
             }
             let whole = MAPPINGS.lock().at(part.span.start).filter(|_| protection & downwards != 0);
             let span = Span::between(whole.unwrap_or(part).span.start, part.span.end());
@@ -298,6 +292,10 @@ fn pass_advice_on(part: &Mapping, advice: u32) -> i64 {
 }
 
 fn advise_part(task: &mut Task, part: Mapping, advice: u32, logged: u32) -> i64 {
+    if part.original().is_some() {
+        return files::advise(task, part, advice)
+            .unwrap_or_else(|| advise_part(task, Mapping { backing: Backing::Zeros, ..part }, advice, logged));
+    }
     let lazy = advice == linux::MADV_FREE && part.backing == Backing::Zeros;
     let result = pass_advice_on(&part, if lazy { logged } else { advice });
     if part.alias().is_some() {
@@ -307,9 +305,6 @@ fn advise_part(task: &mut Task, part: Mapping, advice: u32, logged: u32) -> i64 
         task.log(&Entry::Advise { span: part.span, advice: logged as u8 });
         cache::lock().invalidate(part.span);
         cache::lock().note_advice(part.span, logged);
-        if logged == linux::MADV_DONTNEED && part.backing == Backing::Snapshot {
-            snapshot(task, part.span, part.protection);
-        }
     } else if part.span.length > PAGE {
         // To Linux the part may be several mappings. It has gone on past holes, up to one that it refused, such as a
         // locked one. Advice can be given twice, so doing that by halves finds out how far it came.

@@ -133,6 +133,7 @@ impl Kernel {
         let row = syscalls::lookup(number.into())?;
         let shortcut = row.shortcut.as_ref()?;
         if mirror::any()
+            || row.handler != Handler::Clock && mapping::files::need_to_see(number)
             || row.handler == Handler::Write && self.process.streams.written_through(arguments[0] as u32).is_some()
         {
             return None;
@@ -179,18 +180,21 @@ impl Kernel {
             Some(row) => self.dispatch(task, Call { row, number, arguments }, next),
             None => Ok(unsupported(task, number)),
         };
+        mapping::files::after_call(task, number, arguments, outcome.ok());
         self.relay.result_of(task, outcome).inspect(|&result| self.end_call(task, role, result, next))
     }
 
     /// Delivers the signals that have arrived.
     #[cold]
     pub fn deliver_signals(&mut self, task: &mut Task) {
+        task.memory.follow_files();
         let delivered = self.signals.deliver_waiting(task);
         self.survive(task, delivered);
     }
 
     #[cold]
     pub fn raise(&mut self, task: &mut Task, fault: Fault) {
+        let Some(fault) = mapping::files::resolve(task, fault) else { return };
         if signal::unmapped_address(task, fault).is_some_and(|address| mapping::growing::reach(task, address)) {
             return;
         }

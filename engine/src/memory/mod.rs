@@ -7,6 +7,7 @@
 pub mod aliases;
 pub mod checks;
 mod exact;
+pub mod file_copies;
 pub mod mirror;
 pub mod order;
 pub mod staged;
@@ -97,6 +98,8 @@ pub struct Memory {
     ordering: Chosen,
     stores: mirror::Stores,
     writable: WritableCache,
+    /// From when a system call first uses a copy of a file until it is over.
+    copies_in_use: Option<file_copies::InUse>,
 }
 
 impl Memory {
@@ -107,6 +110,7 @@ impl Memory {
             ordering,
             stores: mirror::Stores::default(),
             writable: WritableCache::default(),
+            copies_in_use: None,
         }
     }
 
@@ -206,6 +210,40 @@ impl Memory {
         }
     }
 
+    /// Runs `work` with the world stopped, which it may be already.
+    fn alone<T>(&mut self, work: impl FnOnce(&mut Orderer) -> T) -> T {
+        if self.order.is_alone() {
+            return work(&mut self.order);
+        }
+        self.stop_world();
+        let result = work(&mut self.order);
+        self.order.start_world();
+        result
+    }
+
+    /// Fills the copies of files in `span`. False if a file ends too early.
+    pub fn fetch(&mut self, span: Span) -> bool {
+        file_copies::first_unfetched(span).is_none() || self.alone(|order| file_copies::fetch(order, span))
+    }
+
+    /// The same for a system call, which needs them to stay until `follow_files`.
+    #[inline]
+    pub fn use_copies(&mut self, span: Span) {
+        if file_copies::any() && file_copies::are_in(span) {
+            self.copies_in_use.get_or_insert_with(file_copies::InUse::begin);
+            self.fetch(span);
+        }
+    }
+
+    /// Brings the copies of files that have been changed up to date. To be called after a system call.
+    #[inline]
+    pub fn follow_files(&mut self) {
+        self.copies_in_use = None;
+        if file_copies::any() && file_copies::are_outdated() {
+            self.alone(file_copies::follow_files);
+        }
+    }
+
     /// Runs `work` with the right to `span`, which lies in one page. It must log an entry if it touches the memory.
     #[inline(always)]
     fn holding<T>(&mut self, span: Span, writes: bool, work: impl FnOnce(&mut Chosen, &mut Orderer) -> T) -> T {
@@ -223,14 +261,13 @@ impl Memory {
         let span = Span::new(address, bytes.len() as u64);
         // Most results are small, and go to the thread's own stack.
         let is_plain = (1..=PAGE - address % PAGE).contains(&span.length) && self.is_plain();
-        if is_plain && (!checks::are_on() || self.order.owns(Access { span, writes: true })) {
-            return self.order.store(address, bytes);
-        }
-        self.copy_out_by_pages(address, bytes)
+        let is_own = is_plain && (!checks::are_on() || self.order.owns(Access { span, writes: true }));
+        is_own && self.order.store(address, bytes) || self.copy_out_by_pages(address, bytes)
     }
 
     #[inline(never)]
     fn copy_out_by_pages(&mut self, address: u64, bytes: &[u8]) -> bool {
+        self.use_copies(Span::new(address, bytes.len() as u64));
         pages(Span::new(address, bytes.len() as u64)).all(|page| {
             let bytes = &bytes[(page.start - address) as usize..][..page.length as usize];
             self.holding(page, true, |chosen, order| {
@@ -253,6 +290,7 @@ impl Memory {
 
     /// Changes a futex word as one atomic step, and returns the old value. `None` if the address is bad.
     pub fn change_word(&mut self, address: u64, change: impl Fn(u32) -> u32) -> Option<u32> {
+        self.use_copies(Span::new(address, 4));
         self.holding(
             Span::new(address, 4),
             true,
@@ -263,6 +301,7 @@ impl Memory {
     /// False if `span` has shared memory that cannot be read.
     #[inline]
     fn refresh(&mut self, span: Span) -> bool {
+        self.use_copies(span);
         !mirror::any() || mirror::refresh(&mut self.order, span)
     }
 
@@ -304,7 +343,7 @@ impl Guest for Memory {
     fn will_read_string(&mut self, address: u64) {
         const STRIDE: u64 = 64;
         let mut start = address;
-        while mirror::alias_of(start).is_some() {
+        while mirror::alias_of(start).is_some() || file_copies::any() && file_copies::are_in(Span::new(start, 1)) {
             let mut bytes = [0; STRIDE as usize];
             let bytes = &mut bytes[(start % STRIDE) as usize..];
             if !self.read(start, bytes) || bytes.contains(&0) {

@@ -8,13 +8,13 @@ use ditto_format::log::{Entry, Span};
 use linux_raw_sys::errno::EFAULT;
 use linux_raw_sys::general as linux;
 
+use super::files::ChangedPages;
 use super::{
-    change_mappings, forget, growing, is_mapped, linux_call, make_mirror_of, note_loss, parts, refuse_reserved,
-    snapshot, unmap,
+    change_mappings, forget, growing, is_mapped, linux_call, note_loss, parts, refuse_reserved, stand_in_as, unmap,
 };
 use crate::cache;
 use crate::host::sys::{error, failed};
-use crate::mappings::{Backing, Mapping};
+use crate::mappings::Mapping;
 use crate::task::Task;
 
 pub fn call(task: &mut Task, from: Span, [_, _, length, flags, wish, _]: [u64; 6]) -> i64 {
@@ -37,6 +37,7 @@ pub fn call(task: &mut Task, from: Span, [_, _, length, flags, wish, _]: [u64; 6
     // A length of zero asks for a second mapping of shared memory.
     let is_duplicate = from.length == 0;
     let pieces = parts(Span::new(from.start, from.length.min(length).max(PAGE)));
+    let changed = ChangedPages::of(&pieces);
     pieces.iter().for_each(|piece| bring_back(task, piece));
     let start = linux_call(linux::__NR_mremap, [from.start, from.length, length, flags, wish]);
     let has_failed = failed(start);
@@ -44,15 +45,16 @@ pub fn call(task: &mut Task, from: Span, [_, _, length, flags, wish, _]: [u64; 6
     let mut has_moved_any = false;
     for (index, &piece) in pieces.iter().enumerate() {
         let has_moved = !has_failed || is_fixed && !is_mapped(piece.span.start) && is_mapped(wish);
-        if piece.alias().is_some() && (!has_moved || keep || is_duplicate) {
-            make_mirror_of(task, piece.span, piece);
+        if piece.set_aside_at().is_some() && (!has_moved || keep || is_duplicate) {
+            stand_in_as(task, piece.span, piece);
         }
+        let offset = piece.span.start - from.start;
         if has_moved {
-            let offset = piece.span.start - from.start;
             let is_last = !has_failed && index + 1 == pieces.len() && length > from.length;
             let to = Span::new(base + offset, if is_last { length - offset } else { piece.span.length });
             note_move(task, piece, to, keep, is_duplicate);
         }
+        changed.restore(task, piece.span, if has_moved { base + offset } else { piece.span.start });
         has_moved_any |= has_moved;
     }
     if has_failed && is_fixed && !has_moved_any {
@@ -62,9 +64,9 @@ pub fn call(task: &mut Task, from: Span, [_, _, length, flags, wish, _]: [u64; 6
     start
 }
 
-/// Linux has to see shared memory where the program has it, to know whether it can grow there.
+/// Linux has to see the real mapping where the program has it, to know whether it can grow there.
 fn bring_back(task: &mut Task, piece: &Mapping) {
-    let (Some(alias), Span { start, length }) = (piece.alias(), piece.span) else { return };
+    let (Some(alias), Span { start, length }) = (piece.set_aside_at(), piece.span) else { return };
     linux_call(
         linux::__NR_mremap,
         [alias, length, length, (linux::MREMAP_MAYMOVE | linux::MREMAP_FIXED).into(), start],
@@ -80,18 +82,11 @@ fn note_move(task: &mut Task, piece: Mapping, to: Span, keep: bool, is_duplicate
         growing::note_move(from, to, keep);
     }
     // Only a shared mapping can be duplicated, and that of an embedded file has no mirror.
-    if piece.alias().is_some() || is_duplicate {
-        return make_mirror_of(task, to, piece);
+    if piece.set_aside_at().is_some() || is_duplicate {
+        return stand_in_as(task, to, piece);
     }
     task.log(&Entry::Remap { from, to, keep });
     change_mappings(task, from, |all| all.remap(from, to, keep));
     cache::lock().invalidate(to);
     cache::lock().note_remap(from, to);
-    // What is kept shows its file again.
-    if piece.backing == Backing::Snapshot && keep {
-        snapshot(task, from, piece.protection);
-    }
-    if piece.backing == Backing::Snapshot && to.length > from.length {
-        snapshot(task, Span::between(to.start + from.length, to.end()), piece.protection);
-    }
 }

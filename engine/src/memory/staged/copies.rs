@@ -85,7 +85,10 @@ impl Copies {
             }
             for span in pages(wish.span) {
                 let needed = if wish.writes { WRITE } else { u8::MAX };
-                match rights.at(span.start).filter(|mapping| mapping.protection & needed != 0) {
+                match rights
+                    .at(span.start)
+                    .filter(|mapping| mapping.protection & needed != 0 && !mapping.is_unfetched())
+                {
                     Some(mapping) => {
                         let logged = logging && mapping.protection & WRITE != 0 && mapping.alias().is_none();
                         let may_vanish = matches!(mapping.backing, Backing::File(_));
