@@ -71,7 +71,6 @@ impl Recorder {
             self.core().stop_at(self.task.machine.position.next());
         }
         allowed.unwrap_or_else(|fault| {
-            self.arrive();
             self.fault(fault);
             false
         })
@@ -216,6 +215,8 @@ impl Driver for Recorder {
     }
 
     fn fault(&mut self, fault: Fault) {
+        // An instruction that the engine carries out, such as `xsave`, may fault while it holds contended locations.
+        self.arrive();
         let (inbox, task) = (self.task.inbox(), &mut self.task);
         let fault = task.memory.programs_fault(&mut task.machine, fault, || inbox.fault().address());
         self.kernel.raise(task, fault);
