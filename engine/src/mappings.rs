@@ -85,6 +85,10 @@ impl Mapping {
         if let Backing::Copy(original) = self.backing { Some(original) } else { None }
     }
 
+    pub fn is_fetched(&self) -> bool {
+        self.original().is_some_and(|original| original.fetched_at.is_some())
+    }
+
     pub fn is_unfetched(&self) -> bool {
         self.original().is_some_and(|original| original.fetched_at.is_none())
     }

@@ -262,7 +262,7 @@ fn protect(task: &mut Task, span: Span, protection: u64) -> i64 {
         } else {
             if part.alias().is_some() {
                 mirror::protect(part.span, rights);
-            } else if part.original().is_some() && !part.is_unfetched() {
+            } else if part.is_fetched() {
                 file_copies::protect(part.span, rights);
             }
             let whole = MAPPINGS.lock().at(part.span.start).filter(|_| protection & downwards != 0);

@@ -32,6 +32,10 @@ use crate::mappings::{Backing, MAPPINGS, Mapping, Original, READ, WRITE, host_pr
 
 /// Blocks double in size with every so many mappings, since Linux allows a process only 65,530.
 const MAPPINGS_PER_DOUBLING: usize = 4096;
+/// After so many fetches near each other the rest is likely to be wanted too, and each costs a visit to the tracer.
+const CROWD: usize = 6;
+/// Up to this size it is cheaper to log the bytes each time than to ask the tracer.
+const LOGGED_IN_FULL: u64 = 2 * PAGE;
 
 /// How many bytes are copies, fetched or not.
 static SIZE: AtomicU64 = AtomicU64::new(0);
@@ -107,9 +111,12 @@ pub(super) fn fetch(order: &mut Orderer, span: Span) -> bool {
 fn window(wanted: Span) -> Mapping {
     let all = MAPPINGS.lock();
     let whole = all.at(wanted.start).expect("it was found in a mapping");
-    let unit = (BLOCK << (all.count() / MAPPINGS_PER_DOUBLING).min(16)).min(Excerpt::LONGEST);
+    let nearby = all.within(Span::new(wanted.start.saturating_sub(Excerpt::LONGEST / 2), Excerpt::LONGEST));
+    let is_crowded = nearby.filter(Mapping::is_fetched).nth(CROWD - 1).is_some();
+    let doublings = if is_crowded { 16 } else { (all.count() / MAPPINGS_PER_DOUBLING).min(16) };
+    let unit = (BLOCK << doublings).min(Excerpt::LONGEST);
     let fetched_at = |address| {
-        let neighbour = all.at(address).filter(|other| other.original().is_some() && !other.is_unfetched());
+        let neighbour = all.at(address).filter(Mapping::is_fetched);
         neighbour.map_or(0, |neighbour| (2 * neighbour.span.length).next_multiple_of(unit).min(Excerpt::LONGEST))
     };
     // In offsets of the file, where blocks begin at the same places for every mapping.
@@ -150,11 +157,12 @@ fn fill(order: &mut Orderer, part @ Mapping { span, protection, .. }: Mapping) -
     filled
 }
 
+/// The tracer refuses if it may not read the memory of this process.
 fn log_content(order: &mut Orderer, mut span: Span, protection: u8, Original { inode, mut offset, .. }: Original) {
     while span.length > 0 {
-        let reply = order.log.line.request(Request::EmbedExcerpt(Excerpt { memory: span, inode, offset }));
+        let request = Request::EmbedExcerpt(Excerpt { memory: span, inode, offset });
+        let reply = if span.length > LOGGED_IN_FULL { order.log.line.request(request) } else { Request::REFUSED };
         if reply == Request::REFUSED {
-            // The tracer may not read this process's memory.
             order.log.push(&Entry::Protect { span, protection: READ | WRITE });
             for page in pages(span) {
                 let bytes: Option<Page> = guest::read_array(page.start);
@@ -177,7 +185,7 @@ fn note(part: Mapping, fetched_at: Option<u32>) {
 
 /// Makes `part` show its file again, whatever the program has stored there.
 pub fn drop_pages(order: &mut Orderer, part @ Mapping { span, protection, .. }: Mapping) {
-    if !part.is_unfetched() {
+    if part.is_fetched() {
         empty(span);
         forget_hashes(part);
         order.log.push(&Entry::Map { span, protection, source: None });

@@ -54,6 +54,8 @@ pub struct Changes {
     total: AtomicU32,
     /// By inode. Zero until such a file is mapped.
     versions: [AtomicU32; 1021],
+    /// By inode, whether such a file is embedded whole, so that replay would not see it change.
+    embedded: [AtomicBool; 4093],
 }
 
 impl Changes {
@@ -78,6 +80,10 @@ impl Changes {
             counter.fetch_add(1, SeqCst);
             self.total.fetch_add(1, SeqCst);
         }
+    }
+
+    pub fn is_embedded(&self, inode: u64) -> &AtomicBool {
+        &self.embedded[inode as usize % self.embedded.len()]
     }
 
     pub fn version(&self, inode: u64) -> u32 {

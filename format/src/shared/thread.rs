@@ -151,6 +151,8 @@ pub enum Request {
     Embed { descriptor: i32, is_shared: bool },
     /// Store as much of the start of this as can be done in one piece. Replies with `Stored`, or `REFUSED`.
     EmbedExcerpt(super::files::Excerpt),
+    /// A file that may be embedded has been opened for writing. Warn if it is still mapped.
+    Writing { descriptor: i32 },
     /// Attach to the thread, which is about to fork or exec. Replies 0 or `REFUSED`.
     Attach,
     /// Replies at the end of the tracer's current round, which began with releasing every process that had ended.

@@ -355,7 +355,14 @@ impl<'a> Recording<'a> {
         for (record, identity, request) in self.logs.threads().filter_map(asked).collect::<Vec<_>>() {
             let reply = match request {
                 Request::Embed { descriptor, is_shared } => {
-                    self.files.embed(identity, descriptor, is_shared, &mut self.writer)
+                    self.files.embed(identity, descriptor, is_shared, &segment.file_changes, &mut self.writer)
+                }
+                Request::Writing { descriptor } => {
+                    let threads = self.logs.threads().map(|(_, other)| other);
+                    if let Some(warning) = files::warning_if_mapped(identity, descriptor, threads, &self.writer) {
+                        self.sink.say_once(warning);
+                    }
+                    Some(0)
                 }
                 Request::EmbedExcerpt(excerpt) => self.files.embed_excerpt(identity, excerpt, &mut self.writer),
                 Request::Attach => tracee::seize(identity.tid).ok().map(|()| 0),

@@ -1,9 +1,11 @@
 //! The system calls' and the faults' share in `memory::file_copies`.
 
 use alloc::vec::Vec;
+use core::sync::atomic::Ordering::SeqCst;
 
 use ditto_format::layout::PAGE;
 use ditto_format::log::{Entry, Span};
+use ditto_format::shared::Request;
 use ditto_format::syscalls::Arguments;
 use linux_raw_sys::errno::EINVAL;
 use linux_raw_sys::general as linux;
@@ -14,6 +16,7 @@ use crate::host::tracer::shared;
 use crate::machine::Fault;
 use crate::mappings::{Backing, Mapping, Original, WRITE};
 use crate::memory::{file_copies, mirror};
+use crate::syscalls::is_read_only;
 use crate::task::Task;
 
 /// Turns the real mapping at `span`, whose start is at `offset` in its file, into a copy.
@@ -101,9 +104,13 @@ pub fn need_to_see(number: u32) -> bool {
 
 #[inline]
 pub fn after_call(task: &mut Task, number: u32, arguments: Arguments, result: Option<i64>) {
+    let result = result.filter(|&result| result >= 0);
+    if let Some(descriptor) = result.filter(|_| opens_for_writing(number, arguments)) {
+        note_opening(task, descriptor as u32);
+    }
     if shared().file_changes.is_any_watched() {
-        if let Some(result @ 0..) = result {
-            note_change(number, arguments, result as u64);
+        if let Some(index) = result.and(written_argument(number)) {
+            note_change(number, arguments[index] as u32);
         }
         task.memory.follow_files();
     }
@@ -121,19 +128,36 @@ fn written_argument(number: u32) -> Option<usize> {
     }
 }
 
-/// Tells all processes if a call has changed a file that one of them may have a copy of.
-fn note_change(number: u32, arguments: Arguments, result: u64) {
-    let truncates = |flags: usize| arguments[flags] as u32 & linux::O_TRUNC != 0;
-    let descriptor = match (number, written_argument(number)) {
-        // It names its file by a path.
-        (linux::__NR_truncate, _) => return shared().file_changes.note(None),
-        (_, Some(index)) => arguments[index],
-        (linux::__NR_creat | linux::__NR_openat2, _) => result,
-        (linux::__NR_open, _) if truncates(1) => result,
-        (linux::__NR_openat, _) if truncates(2) => result,
-        _ => return,
-    };
-    if let Some(file) = sys::status(descriptor as u32).filter(|file| file.st_mode & linux::S_IFMT == linux::S_IFREG) {
-        shared().file_changes.note(Some(file.st_ino));
+#[inline]
+fn opens_for_writing(number: u32, arguments: Arguments) -> bool {
+    let writes = |flags: usize| arguments[flags] as u32 & (linux::O_ACCMODE | linux::O_TRUNC) != linux::O_RDONLY;
+    match number {
+        linux::__NR_open => writes(1),
+        linux::__NR_openat => writes(2),
+        linux::__NR_creat | linux::__NR_openat2 => true,
+        _ => false,
+    }
+}
+
+fn inode_of(descriptor: u32) -> Option<u64> {
+    sys::status(descriptor).filter(|file| file.st_mode & linux::S_IFMT == linux::S_IFREG).map(|file| file.st_ino)
+}
+
+/// Opening may have truncated the file.
+fn note_opening(task: &Task, descriptor: u32) {
+    let Some(inode) = inode_of(descriptor) else { return };
+    shared().file_changes.note(Some(inode));
+    if shared().file_changes.is_embedded(inode).load(SeqCst) && !is_read_only(descriptor.into()) {
+        task.line().request(Request::Writing { descriptor: descriptor as i32 });
+    }
+}
+
+/// Tells all processes that a file has changed, of which they may have copies.
+fn note_change(number: u32, descriptor: u32) {
+    // That call names its file by a path.
+    if number == linux::__NR_truncate {
+        shared().file_changes.note(None);
+    } else if let Some(inode) = inode_of(descriptor) {
+        shared().file_changes.note(Some(inode));
     }
 }

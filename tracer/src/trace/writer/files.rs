@@ -129,12 +129,13 @@ impl TraceWriter {
         range: Span,
         read: impl Fn(u64, &mut [u8]) -> io::Result<()>,
     ) -> io::Result<Stored> {
-        let (mut bytes, mut new, mut first, mut length) = (Vec::new(), Vec::new(), None::<FileOffset>, 0);
+        let (mut bytes, mut new, mut first, mut length) =
+            (vec![0; range.length as usize], Vec::new(), None::<FileOffset>, 0);
         for block in blocks(range) {
             let start = if new.is_empty() { 0 } else { length as usize };
-            bytes.resize(start + block.length as usize, 0);
-            read(block.start, &mut bytes[start..])?;
-            let key = (inode, block.start, xxh3_128(&bytes[start..]));
+            let bytes = &mut bytes[start..start + block.length as usize];
+            read(block.start, bytes)?;
+            let key = (inode, block.start, xxh3_128(bytes));
             match (self.known.blocks.get(&key), first) {
                 (None, None) => new.push((key, length)),
                 (Some(&place), _) if length == 0 => first = Some(place),
@@ -145,6 +146,7 @@ impl TraceWriter {
         }
         let place = first.unwrap_or_else(|| {
             bytes.truncate(length as usize);
+            bytes.shrink_to_fit();
             let job = |id| Job::Bytes { id, path: path.into(), bytes: Cow::Owned(bytes) };
             let file = self.add_file(job, length as usize);
             self.known.blocks.extend(new.into_iter().map(|(key, offset)| (key, FileOffset { file, offset })));
