@@ -23,6 +23,9 @@ pub const MAX_THREADS: usize = 16384;
 /// The end of the addresses that Linux gives a program unless it asks for more.
 pub const USER_END: u64 = 0x7fff_ffff_f000;
 
+/// The most that the first thread's stack may grow to, whatever its limit.
+pub const MAX_STACK_ROOM: u64 = 64 << 30;
+
 /// Whether `range` touches ditto's own addresses.
 pub fn is_reserved(range: &Range<u64>) -> bool {
     [NEAR, FAR].iter().any(|own| range.start < own.end && own.start < range.end)

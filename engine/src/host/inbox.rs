@@ -1,6 +1,6 @@
 //! Signals that a thread has caught and not yet dealt with.
 //!
-//! The handler and the thread it interrupts are the only users, so the atomics only keep the compiler honest.
+//! The handler and the thread it interrupts are the only users but for `hold`, so the atomics only keep the compiler honest.
 //! After catching an ordinary signal the handler leaves all others blocked, so one place for those is enough.
 //! Fault signals are never blocked, since the engine needs them; sent by `kill`, each has a place of its own.
 
@@ -71,6 +71,8 @@ pub struct Inbox {
     /// Whether a signal is ready to be delivered. System calls that may block do not start while it is set.
     pub attention: AtomicBool,
     waiting: AtomicU64,
+    /// Set by another thread, to bring this one into the engine as a signal would and to keep it there.
+    held: AtomicBool,
     /// The program's signal mask.
     blocked: AtomicU64,
     places: [Place; 1 + FAULTS.count_ones() as usize],
@@ -88,9 +90,9 @@ impl Inbox {
         self.waiting.load(SeqCst)
     }
 
-    fn refresh(&self) {
+    pub fn refresh(&self) {
         self.attention.store(false, SeqCst);
-        if self.ready() != 0 {
+        if self.ready() != 0 || self.is_held() {
             self.attention.store(true, SeqCst);
         }
     }
@@ -106,6 +108,18 @@ impl Inbox {
         let result = work();
         self.refresh();
         result
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.held.load(SeqCst)
+    }
+
+    /// May be called by any thread. The owner lowers `attention` again when it finds nothing to do.
+    pub fn hold(&self, held: bool) {
+        self.held.store(held, SeqCst);
+        if held {
+            self.attention.store(true, SeqCst);
+        }
     }
 
     pub fn post(&self, signal: &Signal) {

@@ -190,3 +190,17 @@ pub fn namespace_kind(descriptor: u32) -> u32 {
     // SAFETY: this request takes no pointer.
     unsafe { call(linux::__NR_ioctl, [descriptor.into(), NS_GET_NSTYPE]) }.max(0) as u32
 }
+
+/// Whether the calling thread has this one of the first 32 capabilities.
+pub fn is_capable(capability: u32) -> bool {
+    let (mut header, mut sets) = ([linux::_LINUX_CAPABILITY_VERSION_3, 0], [0_u32; 6]);
+    // SAFETY: the kernel writes at most the header, and three sets of two words, of which the effective is the first.
+    unsafe { call(linux::__NR_capget, [address(&raw mut header), address(&raw mut sets)]) };
+    sets[0] >> capability & 1 == 1
+}
+
+/// Whether there is a process or thread with this id.
+pub fn exists(id: u32) -> bool {
+    // SAFETY: the call takes no pointer.
+    !failed(unsafe { call(linux::__NR_getpgid, [id.into()]) })
+}

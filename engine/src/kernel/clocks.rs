@@ -1,4 +1,4 @@
-//! The program is not told of the vDSO, so it makes system calls for the time. The engine answers them from the vDSO.
+//! The program's vDSO makes system calls for the time. The engine answers them from the kernel's vDSO.
 //! A reading still costs a visit to the engine and an entry in the log.
 //!
 //! Contract for `unsafe`: as in `relay`, the arguments have been prepared, so only scratch is written.

@@ -1,4 +1,4 @@
-//! `prctl` and `arch_prctl`, where they touch something that the engine has taken over.
+//! `prctl`, `arch_prctl` and affinities, where they touch something that the engine has taken over.
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
@@ -8,9 +8,11 @@ use ditto_format::log::Entry;
 use linux_raw_sys::errno::{EFAULT, EINVAL, EPERM};
 use linux_raw_sys::prctl;
 
-use super::relay::Relay;
-use super::{Call, Outcome};
+use super::relay::{self, Relay};
+use super::view::Member;
+use super::{Call, Outcome, proc, seccomp};
 use crate::host::sys::{self, error};
+use crate::schedule::steering;
 use crate::task::Task;
 
 pub fn arch_prctl(task: &mut Task, code: u64, address: u64) -> i64 {
@@ -45,8 +47,20 @@ pub fn prctl(task: &mut Task, relay: &mut Relay, call @ Call { arguments, .. }: 
             Ok(0)
         }
         prctl::PR_GET_DUMPABLE => Ok(DUMPABLE.load(Relaxed) as i64),
-        // The kernel's answers would be about the engine: its own thread word, and the vDSO.
-        prctl::PR_GET_TID_ADDRESS | prctl::PR_GET_AUXV => Ok(error(EINVAL)),
+        // The kernel's answer would be about the engine's own thread word.
+        prctl::PR_GET_TID_ADDRESS => Ok(error(EINVAL)),
+        prctl::PR_GET_AUXV => Ok(proc::get_auxiliary_vector(task, arguments)),
+        prctl::PR_GET_SECCOMP => Ok(seccomp::mode(task)),
+        prctl::PR_SET_SECCOMP => Ok(seccomp::set_mode(task, arguments[1], arguments[2])),
         _ => relay.pass_on(task, call),
     }
+}
+
+/// Sees or sets a thread's affinity at a moment when the scheduler has not narrowed it.
+pub fn affinity(task: &mut Task, relay: &mut Relay, call @ Call { number, arguments, .. }: Call) -> Outcome {
+    let member = Some(arguments[0] as u32).filter(|&id| id != 0).and_then(Member::find);
+    relay.staged(task, call, |task, staged| match member.filter(|member| !member.shares_memory_with(task)) {
+        Some(other) => steering::while_unsteered(other.view, || relay::call(task, number, staged)),
+        None => steering::suspended(|| relay::call(task, number, staged)),
+    })
 }

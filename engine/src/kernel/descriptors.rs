@@ -9,7 +9,7 @@ use ditto_format::shared::StreamTable;
 use linux_raw_sys::general as linux;
 
 use super::relay::Relay;
-use super::{Call, Outcome, environment};
+use super::{Call, Outcome};
 use crate::host::lock::Mutex;
 use crate::host::tracer::settings;
 use crate::host::{guest, sys};
@@ -106,9 +106,6 @@ impl Streams {
             linux::__NR_openat | linux::__NR_openat2 => guest::short_path(second, &mut buffer),
             _ => None,
         };
-        if let Some(descriptor) = (path == Some(environment::PATH)).then(environment::open).flatten() {
-            return Ok(descriptor);
-        }
         // Once a descriptor is closed another thread may get its number, so it is forgotten before.
         let closed = match number {
             linux::__NR_close => self.get(first as u32).inspect(|_| self.set(first as u32, None)),

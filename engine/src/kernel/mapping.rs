@@ -108,6 +108,7 @@ fn change_mappings(task: &mut Task, span: Span, change: impl FnOnce(&mut Mapping
 
 /// Turns the real mapping at `span` into a mirror.
 fn make_mirror(task: &mut Task, span: Span, protection: u8, segment: Option<SegmentPlace>) {
+    super::limits::make_room(task, span.length);
     let backing = Backing::Mirror { alias: mirror::set_aside(span), segment };
     mirror::protect(span, protection);
     task.log(&Entry::Map { span, protection: mirror::replay_protection(protection), source: None });

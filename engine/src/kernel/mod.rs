@@ -8,30 +8,35 @@ mod burst;
 pub mod clocks;
 mod control;
 mod descriptors;
-pub mod environment;
 mod exchange;
 mod exit;
 mod futex;
+mod limits;
 pub mod mapping;
 mod messaging;
 mod output;
+mod proc;
+mod ptrace;
 mod relay;
 mod remote;
 mod robust;
+mod seccomp;
 mod signal;
 mod spawn;
+mod view;
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 use core::sync::atomic::AtomicBool;
 
 use ditto_format::log::NO_HASH;
-use ditto_format::shared::{Request, StreamTable};
+use ditto_format::shared::{Birth, Request, StreamTable};
 use ditto_format::syscalls::Arguments;
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EFAULT, EINTR, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
+pub use proc::expect_sanitizer;
 pub use signal::{restore_mask, shut_out_signals};
 
 use crate::host::sys::{self, error};
@@ -39,7 +44,7 @@ use crate::host::tracer::settings;
 use crate::machine::signals::Interrupted;
 use crate::machine::{Fault, Machine, Next};
 use crate::memory::mirror;
-use crate::schedule::{Point, steering};
+use crate::schedule::Point;
 use crate::syscalls::{self, Handler, Role, Room, Row};
 use crate::task::Task;
 use relay::Relay;
@@ -61,6 +66,7 @@ struct Call<'a> {
 struct Process {
     actions: signal::Actions,
     streams: descriptors::Streams,
+    proc_files: proc::Descriptors,
     /// Set while the process is ending or replacing itself, so that no more output starts.
     hushed: AtomicBool,
     /// The process runs in another's memory, as after `vfork`, and must leave the engine usable when it goes.
@@ -80,6 +86,9 @@ pub struct Kernel {
     burst: burst::Burst,
     /// Whether the tracer is attached to this thread.
     is_traced: bool,
+    tracees: ptrace::Tracees,
+    /// Whether the last call was a `clone3` that the thread's seccomp filters allowed.
+    was_allowed_clone3: bool,
     life: Life,
 }
 
@@ -101,10 +110,14 @@ impl Kernel {
         let process = Process {
             actions: signal::Actions::adopt(),
             streams: descriptors::Streams::inherited(streams),
+            proc_files: proc::Descriptors::default(),
             hushed: AtomicBool::new(false),
             borrows_memory: false,
             is_first: sys::parent_pid() == settings().tracer,
         };
+        view::begin(task.line(), Birth::Exec, task.inbox());
+        view::note_actions(task, &process.actions);
+        limits::begin(task);
         task.inbox().set_blocked(mask);
         restore_mask(task);
         Self::new(Arc::new(process), true, life)
@@ -119,6 +132,8 @@ impl Kernel {
             exit_words: robust::ExitWords::default(),
             burst: burst::Burst::default(),
             is_traced,
+            tracees: ptrace::Tracees::default(),
+            was_allowed_clone3: false,
             life,
             process,
         }
@@ -134,6 +149,9 @@ impl Kernel {
         let shortcut = row.shortcut.as_ref()?;
         if mirror::any()
             || row.handler != Handler::Clock && mapping::files::need_to_see(number)
+            || seccomp::is_on(task)
+            || matches!(row.handler, Handler::Read | Handler::Write)
+                && !self.process.proc_files.is_ordinary(arguments[0] as u32)
             || row.handler == Handler::Write && self.process.streams.written_through(arguments[0] as u32).is_some()
         {
             return None;
@@ -171,6 +189,9 @@ impl Kernel {
         }
         let role = Role::at(&task.machine);
         self.begin_call(task, role);
+        if let Some(verdict) = seccomp::is_on(task).then(|| seccomp::intercept(self, task, next)).flatten() {
+            return self.relay.result_of(task, verdict).inspect(|&result| self.end_call(task, None, result, next));
+        }
         if number == linux::__NR_rt_sigreturn {
             let returned = self.signals.return_from_handler(task);
             self.survive(task, returned);
@@ -188,6 +209,7 @@ impl Kernel {
     #[cold]
     pub fn deliver_signals(&mut self, task: &mut Task) {
         task.memory.follow_files();
+        ptrace::stand_still(task);
         let delivered = self.signals.deliver_waiting(task);
         self.survive(task, delivered);
     }
@@ -219,6 +241,7 @@ impl Kernel {
         if result == error(EINTR) {
             self.signals.note_temporary_mask(task);
         }
+        limits::follow_stack_limit(task);
         messaging::log_return(task, &self.process, role, result);
         task.machine.return_from_call(result, next);
     }
@@ -226,9 +249,14 @@ impl Kernel {
     #[inline]
     fn dispatch(&mut self, task: &mut Task, call: Call, next: Next) -> Outcome {
         let (Call { number, arguments, .. }, relay) = (call, &mut self.relay);
+        let proc_files = &self.process.proc_files;
         match call.row.handler {
             Handler::Namespace if spawn::refuses_namespace(task, call) => Ok(error(EPERM)),
-            Handler::Plain | Handler::Namespace => relay.pass_on(task, call),
+            Handler::Read if let Some(result) = proc_files.read(task, call) => Ok(result),
+            Handler::Write if let Some(result) = proc_files.write(task, call) => Ok(result),
+            Handler::Transfer if let Some(result) = proc_files.refuse_transfer(call) => Ok(result),
+            Handler::Children if let Some(result) = self.tracees.wait(task, number, arguments) => Ok(result),
+            Handler::Plain | Handler::Read | Handler::Namespace => relay.pass_on(task, call),
             Handler::Children => {
                 let_children_be_released(task, call);
                 relay.pass_on(task, call)
@@ -236,20 +264,24 @@ impl Kernel {
             Handler::Clock => relay.staged(task, call, |_, staged| Ok(clocks::read(number, staged))),
             Handler::Write => self.output.write(task, relay, call),
             Handler::Transfer => self.output.transfer(task, relay, call),
-            Handler::Descriptor => self.process.streams.call(task, relay, call),
+            Handler::Descriptor => proc_files.around(call, || self.process.streams.call(task, relay, call)),
+            Handler::Memory => Ok(mapping::call(task, number, arguments)).inspect(|_| limits::follow_mirrors(task)),
+            Handler::Limit => limits::call(task, relay, call),
+            Handler::Seccomp => Ok(seccomp::call(task, arguments[0] as u32, arguments[1] as u32, arguments[2])),
+            Handler::Ptrace => Ok(self.tracees.call(task, arguments)),
             Handler::Remote => remote::call(task, relay, call),
-            Handler::Memory => Ok(mapping::call(task, number, arguments)),
             Handler::Futex if number == linux::__NR_futex => futex::call(task, arguments),
             Handler::Futex => Ok(self.exit_words.call(task, number, arguments)),
+            Handler::Signal if number == linux::__NR_rt_sigaction => {
+                self.signals.call(task, number, arguments).inspect(|_| view::note_actions(task, &self.process.actions))
+            }
             Handler::Signal => self.signals.call(task, number, arguments),
             Handler::Spawn => spawn::call(self, task, call, next),
-            Handler::Exec => exit::exec(self, task, call),
+            Handler::Exec => limits::lifted(task, |task| exit::exec(self, task, call)),
             Handler::Exit => exit::call(self, task, number, arguments[0]),
             Handler::ArchPrctl => Ok(control::arch_prctl(task, arguments[0], arguments[1])),
             Handler::Prctl => control::prctl(task, relay, call),
-            Handler::Affinity => {
-                relay.staged(task, call, |task, staged| steering::suspended(|| relay::call(task, number, staged)))
-            }
+            Handler::Affinity => control::affinity(task, relay, call),
             Handler::Yield => {
                 task.at(Point::Yield);
                 Ok(0)

@@ -83,7 +83,10 @@ fn pieces(task: &mut Task, vector: u64, count: u64) -> Result<Vec<Span>, i64> {
 /// The parts of `span`, each with its alias if it has one.
 fn divided(mut span: Span, aliases: &[Alias]) -> impl Iterator<Item = (Span, Option<u64>)> {
     core::iter::from_fn(move || {
-        let next = aliases.iter().filter(|alias| alias.end > span.start).min_by_key(|alias| alias.start);
+        let next = aliases
+            .iter()
+            .filter(|alias| alias.is_shared != 0 && alias.end > span.start)
+            .min_by_key(|alias| alias.start);
         let (end, alias) = match next {
             Some(next) if next.start <= span.start => (next.end, Some(next.alias + (span.start - next.start))),
             Some(next) => (next.start, None),

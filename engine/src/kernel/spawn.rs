@@ -16,7 +16,7 @@ use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EAGAIN, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
-use super::{Call, Kernel, Outcome, Process, restore_mask, shut_out_signals};
+use super::{Call, Kernel, Outcome, Process, restore_mask, shut_out_signals, view};
 use crate::cache;
 use crate::host::lock::spin_until;
 use crate::host::per_process::per_process;
@@ -84,11 +84,13 @@ impl Heritage {
             _ => Arc::new(Process {
                 actions: parent.process.actions.duplicate(),
                 streams: parent.process.streams.duplicate(),
+                proc_files: super::proc::Descriptors::default(),
                 hushed: AtomicBool::new(false),
                 borrows_memory: birth == Birth::Vfork,
                 is_first: false,
             }),
         };
+        view::bequeath(task, line, birth);
         let mut kernel = Kernel::new(process, birth != Birth::Thread, parent.life);
         if birth == Birth::Fork || cloning.has(linux::CLONE_VFORK) {
             kernel.signals.stack = parent.signals.stack;
@@ -113,6 +115,7 @@ impl Heritage {
     fn live(self, local: &'static thread::Local) -> ! {
         let Self { cloning, line, parent, birth, kernel, .. } = self;
         let (thread, tid) = (cloning.child.thread, sys::tid());
+        view::begin(line, birth, &local.inbox);
         line.record.introduce(Identity { thread, parent, birth, pid: sys::pid(), tid });
         if birth != Birth::Thread {
             self.waiter.make_runnable();

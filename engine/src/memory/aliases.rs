@@ -1,4 +1,4 @@
-//! A list of the process's mirrors and their aliases, kept where the other recorded processes can read it.
+//! A list of the process's mirrors and file copies with their aliases, kept where the other recorded processes can read it.
 //!
 //! Contract for `unsafe`: the one system call writes only the slice that it is given.
 
@@ -23,23 +23,34 @@ static ALIASES: Mutex<Vec<Alias>> = Mutex::new(Vec::new());
 /// The mark, the address of the list, and its length. The engine is at the same address in every process.
 static PUBLISHED: [AtomicU64; 3] = [AtomicU64::new(MARK), AtomicU64::new(0), AtomicU64::new(0)];
 
-#[derive(Clone, Copy, PartialEq, Eq, FromBytes, IntoBytes)]
+#[derive(Clone, Copy, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Alias {
     pub start: u64,
     pub end: u64,
     pub alias: u64,
+    /// 1 for a mirror, whose content is at the alias, and 0 for the copy of a file.
+    pub is_shared: u64,
 }
 
+/// What is taken off the list may be any part of what was put on it.
 pub fn list(alias: Alias, present: bool) {
     let mut all = ALIASES.lock();
     if present {
         all.push(alias);
-    } else if let Some(index) = all.iter().rposition(|&known| known == alias) {
-        all.swap_remove(index);
+    } else {
+        while let Some(index) = all.iter().rposition(|known| known.start < alias.end && alias.start < known.end) {
+            let known = all.swap_remove(index);
+            let after = Alias { start: alias.end, alias: known.alias + (alias.end - known.start), ..known };
+            all.extend([Alias { end: alias.start, ..known }, after].into_iter().filter(|rest| rest.start < rest.end));
+        }
     }
     PUBLISHED[1].store(sys::address(all.as_ptr()), Release);
     PUBLISHED[2].store(all.len() as u64, Release);
+}
+
+pub fn own() -> Vec<Alias> {
+    ALIASES.lock().clone()
 }
 
 /// `None` unless `pid` is a recorded process whose memory this one may read.

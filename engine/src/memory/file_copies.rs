@@ -22,6 +22,7 @@ use ditto_format::shared::files::{BLOCK, Excerpt, Stored};
 use linux_raw_sys::general as linux;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::aliases::{self, Alias};
 use super::order::Orderer;
 use crate::cache;
 use crate::host::lock::Mutex;
@@ -39,6 +40,7 @@ const LOGGED_IN_FULL: u64 = 2 * PAGE;
 
 /// How many bytes are copies, fetched or not.
 static SIZE: AtomicU64 = AtomicU64::new(0);
+static WRITABLE_SIZE: AtomicU64 = AtomicU64::new(0);
 /// `Changes::total` when the process last looked.
 static CHANGES_SEEN: AtomicU32 = AtomicU32::new(0);
 /// By alias, the hash that each page had when it was fetched.
@@ -77,6 +79,10 @@ pub fn size() -> u64 {
     SIZE.load(Relaxed)
 }
 
+pub fn writable_size() -> u64 {
+    WRITABLE_SIZE.load(Relaxed)
+}
+
 pub fn within(span: Span) -> Vec<(Mapping, Original)> {
     MAPPINGS.lock().within(span).filter_map(|part| Some((part, part.original()?))).collect()
 }
@@ -87,8 +93,11 @@ pub(super) fn are_in(span: Span) -> bool {
 
 /// Counts the copies in `span`, or takes that back.
 pub fn mark(span: Span, present: bool) {
-    for (Mapping { span, .. }, _) in within(span) {
-        SIZE.fetch_add(if present { span.length } else { span.length.wrapping_neg() }, Relaxed);
+    for (Mapping { span, protection, .. }, Original { alias, .. }) in within(span) {
+        let change = if present { span.length } else { span.length.wrapping_neg() };
+        SIZE.fetch_add(change, Relaxed);
+        WRITABLE_SIZE.fetch_add(if protection & WRITE == 0 { 0 } else { change }, Relaxed);
+        aliases::list(Alias { start: span.start, end: span.end(), alias, is_shared: 0 }, present);
     }
 }
 

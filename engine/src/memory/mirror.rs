@@ -35,6 +35,11 @@ pub fn any() -> bool {
     MIRRORED.load(Relaxed) > 0
 }
 
+/// How many bytes are mirrored.
+pub fn size() -> u64 {
+    MIRRORED.load(Relaxed)
+}
+
 /// Where the kernel knows the memory at `address`, if that is mirrored.
 #[inline]
 pub fn alias_of(address: u64) -> Option<u64> {
@@ -177,7 +182,7 @@ pub fn mark(order: &mut Orderer, span: Span, present: bool) {
     for mapping in mirrors_in(span) {
         order.mark_input(mapping.span, present);
         let (start, end) = (mapping.span.start, mapping.span.end());
-        aliases::list(Alias { start, end, alias: mapping.alias().unwrap_or(start) }, present);
+        aliases::list(Alias { start, end, alias: mapping.alias().unwrap_or(start), is_shared: 1 }, present);
         MIRRORED.fetch_add(if present { mapping.span.length } else { mapping.span.length.wrapping_neg() }, Relaxed);
     }
 }

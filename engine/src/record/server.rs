@@ -105,6 +105,8 @@ pub fn serve(task: &mut Task, kernel: &Kernel) {
     if knows_id_elsewhere || OPEN_FILES.load(Relaxed) != 0 || mirror::any() || shut_out_signals(task).is_err() {
         return;
     }
+    let view = ditto_format::shared::view::View::default();
+    view.inherit(&task.line().record.view);
     task.leave();
     let mut repertoire = Repertoire { fragments: Vec::new(), watched: alloc::vec![0; MAX_SITES] };
     hunt().server.store(server::READY, Release);
@@ -126,6 +128,7 @@ pub fn serve(task: &mut Task, kernel: &Kernel) {
     IS_CHILD.store(true, Relaxed);
     let (tid, thread, waiter) = (sys::tid(), task.memory.order.log.thread, Arc::default());
     hunt().child.store(tid, Release);
+    line.record.view.inherit(&view);
     line.record.introduce(Identity { thread, birth: Birth::Resumed, pid: tid, tid, ..Identity::default() });
     let (log, scheduler) = (task.memory.order.log.continued_on(line), serial::begin(thread, &waiter));
     waiter.make_runnable();

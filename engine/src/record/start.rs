@@ -7,19 +7,18 @@
 use alloc::sync::Arc;
 
 use ditto_format::layout::PAGE;
-use ditto_format::log::Entry;
+use ditto_format::log::{Entry, Span};
 use ditto_format::shared::Mode;
 use ditto_format::shim::{Marker, Phase};
 use ditto_rewriter::Marking;
-use ditto_rewriter::context::Gpr;
 use linux_raw_sys::general as linux;
 
 use super::{Recorder, server};
 use crate::cache::{self, Instrumentation};
 use crate::host::thread::Local;
-use crate::host::tracer::{Line, settings};
+use crate::host::tracer::{Line, settings, shared};
 use crate::host::{guest, sys};
-use crate::kernel::{Kernel, clocks, environment, mapping};
+use crate::kernel::{Kernel, clocks, expect_sanitizer, mapping};
 use crate::log_writer::LogWriter;
 use crate::machine::Machine;
 use crate::mappings::{self, Backing, MAPPINGS, Mapping};
@@ -38,8 +37,11 @@ pub fn start(line: Line, local: &'static Local, mask: u64) -> ! {
         checkpoint::observe(&Entry::Map { span: mapping.span, protection: mapping.protection, source: mapping.source });
     }
     remove_loader(boot.registers.pc & !(PAGE - 1), &boot.overwritten);
-    if boot.has_sanitizer {
-        environment::remember(boot.registers.general[Gpr::RSP.index()]);
+    if boot.vdso.length > 0 {
+        map_vdso(boot.vdso);
+    }
+    if boot.has_address_sanitizer {
+        expect_sanitizer();
     }
     mapping::note_break();
     staged::prepare_program();
@@ -80,12 +82,26 @@ fn instrumentation() -> Instrumentation {
     }
 }
 
+/// Maps what `Boot::vdso` says. The tracer has found those addresses free.
+fn map_vdso(span: Span) {
+    let (code, flags) = (span.end() - PAGE, linux::MAP_PRIVATE | linux::MAP_ANONYMOUS | linux::MAP_FIXED);
+    // SAFETY: nothing is mapped there but by these calls.
+    unsafe {
+        sys::call(linux::__NR_mmap, [span.start, span.length, mappings::READ.into(), flags.into(), !0]);
+        sys::call(linux::__NR_mprotect, [code, PAGE, mappings::WRITE.into()]);
+        assert!(guest::write(code, &shared().vdso), "cannot give the program its vDSO");
+        sys::call(linux::__NR_mprotect, [code, PAGE, (mappings::READ | mappings::EXECUTE).into()]);
+    }
+}
+
 /// Puts back the code that the tracer replaced to get the engine in.
 fn remove_loader(page: u64, original: &[u8]) {
-    let protection = MAPPINGS.lock().at(page).map_or(0, |mapping| mapping.protection);
-    // SAFETY: the page is the program's.
-    let protect =
-        |protection| unsafe { sys::call(linux::__NR_mprotect, [page, PAGE, mappings::host_protection(protection)]) };
+    // Changing only the page would leave the mapping in three parts.
+    let Mapping { span, protection, .. } = MAPPINGS.lock().at(page).expect("the program's entry is mapped");
+    // SAFETY: the mapping is the program's.
+    let protect = |protection| unsafe {
+        sys::call(linux::__NR_mprotect, [span.start, span.length, mappings::host_protection(protection)])
+    };
     protect(mappings::READ | mappings::WRITE);
     assert!(guest::write(page, original), "cannot restore the program's entry");
     protect(protection);

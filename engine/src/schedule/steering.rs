@@ -9,11 +9,13 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicUsize};
 
 use ditto_format::Ticks;
+use ditto_format::shared::view::View;
 
 use crate::host::cpus::Cpus;
 use crate::host::lock::{BriefMutex, wait_briefly};
 use crate::host::per_process::per_process;
 use crate::host::sys;
+use crate::host::tracer::shared;
 
 /// With this many CPUs to choose from, the kernel finds an idle one by itself.
 const PLENTY: u32 = 4;
@@ -29,29 +31,41 @@ per_process! {
 pub struct Steering {
     /// Zero until the thread has started.
     tid: AtomicU32,
+    /// The index of its record.
+    record: AtomicUsize,
     /// Its own affinity, while it has another.
     own: BriefMutex<Option<Cpus>>,
 }
 
 impl Steering {
-    pub fn belongs_to(&self, tid: u32) {
-        self.tid.store(tid, Relaxed);
+    pub fn belongs_to(&self, tid: u32, record: usize) {
+        self.record.store(record, Relaxed);
+        self.tid.store(tid, SeqCst);
+    }
+
+    fn count_step(&self) {
+        let steerings = &shared().record(self.record.load(Relaxed)).view.steerings;
+        steerings.set(steerings.get() + 1);
     }
 
     /// The thread must not be able to go on before this returns, and must then call `undo`.
     pub fn away_from(&self, busy: impl Iterator<Item = u32>) {
-        let (tid, mut busy) = (self.tid.load(Relaxed), busy.peekable());
+        let (tid, mut busy) = (self.tid.load(SeqCst), busy.peekable());
         if tid == 0 || busy.peek().is_none() {
             return;
         }
         STEERED.fetch_add(1, SeqCst);
+        self.count_step();
         let narrows = |own: &Cpus| {
             let free = busy.fold(*own, Cpus::without);
             free != *own && (1..PLENTY).contains(&free.count()) && free.allow(tid)
         };
         match (ONLOOKERS.load(SeqCst) == 0).then(|| Cpus::allowed(tid)).flatten().filter(narrows) {
             Some(own) => *self.own.lock() = Some(own),
-            None => _ = STEERED.fetch_sub(1, SeqCst),
+            None => {
+                self.count_step();
+                STEERED.fetch_sub(1, SeqCst);
+            }
         }
     }
 
@@ -59,6 +73,7 @@ impl Steering {
         let own = self.own.lock().take();
         if let Some(own) = own {
             own.allow(0);
+            self.count_step();
             STEERED.fetch_sub(1, SeqCst);
         }
     }
@@ -73,4 +88,18 @@ pub fn suspended<T>(call: impl FnOnce() -> T) -> T {
     let result = call();
     ONLOOKERS.fetch_sub(1, SeqCst);
     result
+}
+
+/// Repeats `call` until the thread with this `view`, which may be in another process, had its own affinity throughout.
+pub fn while_unsteered<T>(view: &View, mut call: impl FnMut() -> T) -> T {
+    let start = sys::ticks();
+    loop {
+        let (before, result) = (view.steerings.get(), call());
+        if before.is_multiple_of(2) && view.steerings.get() == before
+            || sys::ticks() - start > Ticks::from_micros(1_000_000)
+        {
+            return result;
+        }
+        sys::yield_cpu();
+    }
 }

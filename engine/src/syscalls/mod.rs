@@ -42,14 +42,16 @@ pub struct Row {
 
 /// The part of the engine that carries a call out.
 ///
-/// Rows of `Memory`, `Futex`, `Signal`, `Spawn`, `Exit`, `ArchPrctl`, `Yield` and `Unavailable` describe no buffers, and
-/// must not go through [`Staging`]. The others describe theirs in full.
+/// Rows of `Memory`, `Futex`, `Signal`, `Spawn`, `Exit`, `ArchPrctl`, `Seccomp`, `Ptrace`, `Yield` and `Unavailable`
+/// describe no buffers, and must not go through [`Staging`]. The others describe theirs in full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Handler {
     /// Needs nothing but its row.
     Plain,
     /// Has a vDSO function. Staging refuses the pointers that would make that function fault.
     Clock,
+    /// Reads from the descriptor in argument 0, which may be a file of `/proc`.
+    Read,
     /// Sends the program's memory to the descriptor in argument 0; see [`written_ranges`].
     Write,
     /// Moves data between descriptors inside the kernel.
@@ -70,6 +72,10 @@ pub enum Handler {
     Exit,
     ArchPrctl,
     Prctl,
+    /// Sees or sets a resource limit.
+    Limit,
+    Seccomp,
+    Ptrace,
     /// Sees or sets the CPUs that a thread may use, which the scheduler changes for moments.
     Affinity,
     Yield,

@@ -68,7 +68,8 @@ impl Length {
 impl Shortcut {
     pub(super) const fn of(row: &Row) -> Option<Self> {
         let role = Role::of(row.number, 0);
-        if !matches!(row.handler, Handler::Plain | Handler::Clock | Handler::Write) || matches!(role, Some(Role::Open))
+        if !matches!(row.handler, Handler::Plain | Handler::Clock | Handler::Read | Handler::Write)
+            || matches!(role, Some(Role::Open))
         {
             return None;
         }

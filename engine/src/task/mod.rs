@@ -51,7 +51,7 @@ impl Task {
     ) -> Self {
         let tid = sys::tid();
         checkpoint::join(&log);
-        waiter.steering.belongs_to(tid);
+        waiter.steering.belongs_to(tid, log.line.index);
         let mut task = Self {
             machine,
             memory: Memory::new(log),

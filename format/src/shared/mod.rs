@@ -9,6 +9,7 @@ pub mod files;
 pub mod hunt;
 mod queue;
 mod thread;
+pub mod view;
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
@@ -112,6 +113,9 @@ pub struct Shared {
     pub file_changes: files::Changes,
     pub checkpoints: checkpoint::Board,
     pub hunt: hunt::Hunt,
+    pub filters: view::Filters,
+    /// The vDSO that programs are given.
+    pub vdso: [u8; layout::PAGE as usize],
     records: [ThreadRecord; MAX_THREADS],
     pub race_board: crate::races::Board,
     buffers: [queue::Buffers; MAX_THREADS],
@@ -136,6 +140,7 @@ impl Shared {
     pub fn rewind(&self, thread: ThreadId) {
         self.last_thread.store(thread.0, Relaxed);
         self.output.serial.store(0, Relaxed);
+        self.filters.clear();
         self.ending.store(false, SeqCst);
         self.used_records().iter().for_each(|record| record.state.store(state::FREE, Relaxed));
     }

@@ -9,6 +9,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use super::queue::Cursors;
+use super::view::View;
 use crate::log::{FileOffset, Registers, Span};
 use crate::shim::{MAX_CALLS, Marker, Phase};
 use crate::{FileId, ThreadId};
@@ -198,8 +199,9 @@ pub struct Boot {
     pub mapping_count: usize,
     /// The vDSO's `clock_gettime`, `clock_getres`, `gettimeofday`, `time` and `getcpu`, or zero.
     pub clocks: [u64; 5],
-    /// Whether the environment has options for a sanitizer that the kernel does not know of.
-    pub has_sanitizer: bool,
+    /// What the engine has yet to map: zeros in place of the kernel's clock data, and in the last page the program's vDSO.
+    pub vdso: Span,
+    pub has_address_sanitizer: bool,
     /// The program's entry point if it is to become a hunt's server there, and otherwise zero.
     pub server_entry: u64,
     /// The descriptors that are ditto's standard output or error.
@@ -236,6 +238,7 @@ pub struct ThreadRecord {
     pub registers: AtomicU64,
     /// Once all threads of the process are asleep: whether `alarm` or `setitimer` is going to signal it.
     pub has_alarm: AtomicBool,
+    pub view: View,
     /// The thread is raising the program's fatal signal, or is in an `exec`, which Linux may end with `SIGSEGV`.
     /// Otherwise a fault that ends its process is the engine's.
     pub expects_death: AtomicBool,
@@ -269,6 +272,7 @@ impl ThreadRecord {
             .for_each(|counter| counter.store(0, Relaxed));
         self.activity.store(activity::RUNNING, Relaxed);
         self.has_alarm.store(false, Relaxed);
+        self.view.clear();
         self.expects_death.store(false, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
         self.waits_for.store(waits::NOTHING, Relaxed);

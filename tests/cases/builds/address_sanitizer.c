@@ -1,4 +1,4 @@
-// A correct AddressSanitizer build exits cleanly, although the leak check at its end would use ptrace.
+// A correct AddressSanitizer build passes the leak check at its end.
 // flags: -O1 -fsanitize=address
 #include "workload.h"
 

@@ -5,6 +5,7 @@ pub mod maps;
 pub mod segment;
 pub mod shims;
 pub mod tracee;
+pub mod vdso;
 pub mod wakeups;
 
 use ditto_format::shared::{MAX_SLOTS, Settings};

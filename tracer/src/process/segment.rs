@@ -41,6 +41,7 @@ impl Segment {
         // SAFETY: no other process has the segment yet, and all zeros is a valid `Shared`.
         let fresh = unsafe { shared.as_mut() };
         fresh.settings = settings;
+        fresh.vdso = super::vdso::IMAGE;
         let image = Image::unpack(&mut fresh.image);
         Ok(Self { id, shared, image })
     }

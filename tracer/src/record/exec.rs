@@ -6,27 +6,28 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use ditto_format::layout::PAGE;
+use ditto_format::layout::{MAX_STACK_ROOM, PAGE};
 use ditto_format::log::{Encoder, Entry, FileOffset, MAX_OVERHEAD, MAX_PAYLOAD, Registers, Span};
+use ditto_format::shared::view::View;
 use ditto_format::shared::{Boot, BootMapping};
 use ditto_format::{GuestAddress, Position};
-use nix::sys::resource::{Resource, getrlimit};
 
 use super::executable::{Executable, Sanitizer};
 use super::start_stack::{StartStack, Tables};
-use super::vdso;
+use crate::elf::Elf;
 use crate::error::Error;
 use crate::process::maps::MapsLine;
 use crate::process::segment::Segment;
-use crate::process::shims::MemoryFile;
+use crate::process::shims::{MemoryFile, SHIM};
 use crate::process::tracee::Stopped;
-use crate::session::Sink;
+use crate::process::vdso::{self, Placement};
 use crate::trace::TraceWriter;
 
+const READ: u8 = libc::PROT_READ as u8;
 const WRITE: u8 = libc::PROT_WRITE as u8;
+const EXECUTE: u8 = libc::PROT_EXEC as u8;
 /// Linux keeps at least this much free below the stack, for programs that raise their limit.
 const MIN_STACK_ROOM: u64 = 128 << 20;
-const MAX_STACK_ROOM: u64 = 64 << 30;
 const FIXED_FLAGS: u64 = 0x202;
 
 /// A checkpoint's entries, encoded.
@@ -78,6 +79,13 @@ impl<'a> NewProgram<'a> {
         })
     }
 
+    /// Its soft limit on the stack. Unlike `prlimit`, the file answers for another user's process too.
+    fn stack_limit(&self) -> io::Result<u64> {
+        let limits = fs::read_to_string(format!("/proc/{}/limits", self.tracee.id()))?;
+        let soft = limits.lines().find_map(|line| line.strip_prefix("Max stack size")?.split_whitespace().next());
+        Ok(soft.and_then(|soft| soft.parse().ok()).unwrap_or(u64::MAX))
+    }
+
     /// `path` as the process sees it.
     fn in_root(&self, path: &Path) -> PathBuf {
         Path::new(&format!("/proc/{}/root", self.tracee.id())).join(path.strip_prefix("/").unwrap_or(path))
@@ -87,7 +95,6 @@ impl<'a> NewProgram<'a> {
 /// Prepares each program of a recording for the engine.
 pub struct Starter<'a> {
     segment: &'a Segment,
-    sink: &'a Sink,
     shim: MemoryFile,
     /// The value of `LD_PRELOAD`.
     preloads: String,
@@ -97,33 +104,51 @@ pub struct Starter<'a> {
 }
 
 impl<'a> Starter<'a> {
-    pub fn new(segment: &'a Segment, sink: &'a Sink, second_shim: Option<&str>) -> Result<Self, Error> {
+    pub fn new(segment: &'a Segment, second_shim: Option<&str>) -> Result<Self, Error> {
         let shim = MemoryFile::shim()?;
         let preloads = second_shim.map_or_else(|| shim.path(), |second| format!("{}:{second}", shim.path()));
-        Ok(Self { segment, sink, shim, preloads, clock_offsets: None, next_is_server: false })
+        Ok(Self { segment, shim, preloads, clock_offsets: None, next_is_server: false })
     }
 
-    /// Fills in `boot` but for its streams and loader, and returns the checkpoint.
-    pub fn capture(&mut self, program: &NewProgram, boot: &mut Boot, writer: &mut TraceWriter) -> io::Result<Vec<u8>> {
+    /// Fills in `boot` but for its streams and loader, and what `view` says of memory. Returns the checkpoint.
+    pub fn capture(
+        &mut self,
+        program: &NewProgram,
+        boot: &mut Boot,
+        view: &View,
+        writer: &mut TraceWriter,
+    ) -> io::Result<Vec<u8>> {
         let (memory, pid) = (program.tracee.memory()?, program.tracee.id());
         let kernel_registers = program.tracee.registers()?;
         let maps = fs::read(format!("/proc/{pid}/maps"))?;
         let (mut entries, mut stack_pointer, mut previous_end) = (Entries::default(), kernel_registers.rsp, 0);
         boot.mapping_count = 0;
-        for area in MapsLine::all(&maps) {
+        let areas: Vec<_> = MapsLine::all(&maps).collect();
+        let vdso = Placement::find(&areas);
+        boot.vdso = vdso.map(|vdso| vdso.own).unwrap_or_default();
+        view.space.set(pid.into());
+        view.vdso.set(vdso.map_or(0, |vdso| vdso.code().start));
+        view.vdso_shift.set(vdso.map_or(0, |vdso| vdso.own.start.wrapping_sub(vdso.real.start)));
+        view.added.set(vdso.map_or(0, |vdso| vdso.real.length));
+        view.doubled.iter().for_each(|bytes| bytes.set(0));
+        for area in areas {
+            if let Some(vdso) = vdso.filter(|vdso| vdso.own.end() == area.span.start) {
+                add_vdso(vdso, &mut entries, boot, writer)?;
+            }
             let (mut span, protection) = (area.span, area.protection);
             let from_file = area.name.starts_with(b"/");
             let mut source = None;
             let below = std::mem::replace(&mut previous_end, span.end());
             if area.name == b"[stack]" {
-                let room = getrlimit(Resource::RLIMIT_STACK)?.0.clamp(MIN_STACK_ROOM, MAX_STACK_ROOM) & !(PAGE - 1);
+                let room = program.stack_limit()?.clamp(MIN_STACK_ROOM, MAX_STACK_ROOM) & !(PAGE - 1);
                 span = Span::between(span.end().saturating_sub(room).max(below), span.end());
                 let mut stack =
                     StartStack { pointer: stack_pointer, bytes: vec![0; (span.end() - stack_pointer) as usize] };
                 memory.read_exact_at(&mut stack.bytes, stack.pointer)?;
-                let stack = self.prepare_stack(program, stack.tables(), boot)?;
+                let stack = self.prepare_stack(program, stack.tables(), boot, view)?;
                 memory.write_all_at(&stack.bytes, stack.pointer)?;
                 stack_pointer = stack.pointer;
+                view.stack.set(stack_pointer);
                 entries.push(&Entry::Map { span, protection, source: None });
                 entries.write(stack.pointer, &stack.bytes);
             } else if from_file {
@@ -142,12 +167,7 @@ impl<'a> Starter<'a> {
             } else {
                 continue;
             }
-            let row = boot
-                .mappings
-                .get_mut(boot.mapping_count)
-                .ok_or_else(|| io::Error::other("it has too many segments"))?;
-            *row = BootMapping { span, protection, from_file, source };
-            boot.mapping_count += 1;
+            add_mapping(boot, BootMapping { span, protection, from_file, source })?;
         }
         // Linux starts a program with every other register zero.
         boot.registers = Registers { pc: kernel_registers.rip, flags: FIXED_FLAGS, ..Registers::default() };
@@ -157,10 +177,16 @@ impl<'a> Starter<'a> {
         Ok(entries.bytes)
     }
 
-    fn prepare_stack(&mut self, program: &NewProgram, mut tables: Tables, boot: &mut Boot) -> io::Result<StartStack> {
+    fn prepare_stack(
+        &mut self,
+        program: &NewProgram,
+        mut tables: Tables,
+        boot: &mut Boot,
+        view: &View,
+    ) -> io::Result<StartStack> {
         let becomes_server = std::mem::take(&mut self.next_is_server);
         boot.server_entry = tables.entry().filter(|_| becomes_server).unwrap_or(0);
-        let base = tables.hide_vdso();
+        let base = tables.replace_vdso(Some(view.vdso.get()).filter(|&address| address != 0));
         let offsets = *self.clock_offsets.get_or_insert_with(vdso::clock_offsets);
         boot.clocks = offsets.map(|offset| base.zip(offset).map_or(0, |(base, offset)| base + offset));
 
@@ -174,17 +200,29 @@ impl<'a> Starter<'a> {
             // The shim takes these out again, and needs the gap that leaves to be an even number of pointers.
             let copies = if tables.append("LD_PRELOAD", &self.preloads) { 2 } else { 1 };
             (0..copies).for_each(|_| tables.add("DITTO_PRELOAD", &self.preloads));
+            let size = Elf::parse(SHIM).map_or(0, |shim| shim.layout.extent().end.next_multiple_of(PAGE));
+            view.added.set(view.added.get() + size);
         }
-        boot.has_sanitizer = program.executable.sanitizer.is_some();
-        if let Some(sanitizer) = program.executable.sanitizer {
-            self.sink.say_once("the leak check of AddressSanitizer needs ptrace, so it is off while recording".into());
-            tables.append("LSAN_OPTIONS", "detect_leaks=0");
-            if sanitizer == Sanitizer::Address {
-                tables.append("ASAN_OPTIONS", "verify_asan_link_order=0:detect_leaks=0");
-            }
-        }
+        boot.has_address_sanitizer = program.executable.sanitizer == Some(Sanitizer::Address);
         Ok(tables.rebuild())
     }
+}
+
+fn add_mapping(boot: &mut Boot, mapping: BootMapping) -> io::Result<()> {
+    *boot.mappings.get_mut(boot.mapping_count).ok_or_else(|| io::Error::other("it has too many segments"))? = mapping;
+    boot.mapping_count += 1;
+    Ok(())
+}
+
+fn add_vdso(vdso: Placement, entries: &mut Entries, boot: &mut Boot, writer: &mut TraceWriter) -> io::Result<()> {
+    let image = FileOffset { file: writer.embed_bytes(&vdso::IMAGE, Path::new(vdso::PATH)), offset: 0 };
+    let parts =
+        [(Span::between(vdso.own.start, vdso.code().start), READ, None), (vdso.code(), READ | EXECUTE, Some(image))];
+    for (span, protection, source) in parts.into_iter().filter(|(span, ..)| span.length > 0) {
+        entries.push(&Entry::Map { span, protection, source });
+        add_mapping(boot, BootMapping { span, protection, from_file: source.is_some(), source })?;
+    }
+    Ok(())
 }
 
 /// `path` as `/proc/PID/maps` writes it.

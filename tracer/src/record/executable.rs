@@ -11,7 +11,6 @@ use crate::elf::abi::STB_WEAK;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sanitizer {
     Address,
-    Leak,
     /// ThreadSanitizer or MemorySanitizer, which claim most of the address space.
     Exclusive(&'static str),
 }
@@ -23,7 +22,7 @@ pub struct Executable {
     pub is_set_id: bool,
 }
 
-const RUNTIMES: [(&str, &str, Sanitizer); 4] = [
+const RUNTIMES: [(&str, &str, Sanitizer); 3] = [
     ("libtsan.", "__tsan_init", Sanitizer::Exclusive("it is built with ThreadSanitizer; record an ordinary build")),
     (
         "libclang_rt.msan",
@@ -31,7 +30,6 @@ const RUNTIMES: [(&str, &str, Sanitizer); 4] = [
         Sanitizer::Exclusive("it is built with MemorySanitizer; record an ordinary build"),
     ),
     ("libasan.", "__asan_init", Sanitizer::Address),
-    ("liblsan.", "__lsan_init", Sanitizer::Leak),
 ];
 
 impl Executable {

@@ -10,7 +10,6 @@ mod logs;
 mod series;
 mod server;
 mod start_stack;
-mod vdso;
 mod watch;
 
 use std::ffi::OsString;
@@ -175,7 +174,7 @@ impl<'a> Recording<'a> {
             sink,
             segment,
             writer: TraceWriter::deferred(&options.output),
-            starter: Starter::new(segment, sink, options.second_shim.as_deref())?,
+            starter: Starter::new(segment, options.second_shim.as_deref())?,
             logs: Logs::default(),
             files: files::MappedFiles::default(),
             ending: Ending::default(),
@@ -326,7 +325,12 @@ impl<'a> Recording<'a> {
         let (boot, inherited) =
             unsafe { (segment.record(index).boot(), former.map(|(old, _)| segment.record(old).boot().streams)) };
         boot.streams = inherited.unwrap_or_else(standard_streams);
-        let bytes = self.starter.capture(&program, boot, &mut self.writer).to("take the program's first checkpoint")?;
+        let view = &segment.record(index).view;
+        if let Some((old, _)) = former {
+            view.inherit(&segment.record(old).view);
+        }
+        let bytes =
+            self.starter.capture(&program, boot, view, &mut self.writer).to("take the program's first checkpoint")?;
         boot.overwritten = loader::plant(tracee, segment, index).to("load the engine into the program")?;
 
         let (thread, parent) =

@@ -45,10 +45,13 @@ impl StartStack {
 }
 
 impl Tables<'_> {
-    /// Hides the vDSO, and returns where it is. Its clocks would be inputs that the engine never sees.
-    pub fn hide_vdso(&mut self) -> Option<u64> {
+    /// Announces the vDSO at `address`, or none, and returns where the kernel's is.
+    pub fn replace_vdso(&mut self, address: Option<u64>) -> Option<u64> {
         let entry = self.auxiliary.iter_mut().find(|[key, _]| *key == libc::AT_SYSINFO_EHDR)?;
-        Some(std::mem::replace(entry, [libc::AT_IGNORE, 0])[1])
+        Some(
+            std::mem::replace(entry, address.map_or([libc::AT_IGNORE, 0], |address| [libc::AT_SYSINFO_EHDR, address]))
+                [1],
+        )
     }
 
     /// Where the program starts once its loader is done.
@@ -113,7 +116,7 @@ mod tests {
         let bytes = words.into_iter().flat_map(u64::to_le_bytes).chain(*b"app\0LIST=a\0\0").collect();
         let stack = StartStack { pointer: 0x1000, bytes };
         let mut tables = stack.tables();
-        assert_eq!(tables.hide_vdso(), Some(0x7000));
+        assert_eq!(tables.replace_vdso(Some(0x5000)), Some(0x7000));
         assert!(tables.append("LIST", "b") && !tables.append("OTHER", "c"));
 
         let rebuilt = tables.rebuild();
@@ -123,6 +126,6 @@ mod tests {
         let text = |variable: &Variable| if let Variable::Original(at) = variable { rebuilt.string(*at) } else { b"" };
         assert_eq!(tables.environment.iter().map(text).collect::<Vec<_>>(), [&b"LIST=a:b"[..], b"OTHER=c"]);
         assert_eq!(rebuilt.string(tables.arguments[0]), b"app");
-        assert_eq!(tables.hide_vdso(), None);
+        assert_eq!(tables.replace_vdso(None), Some(0x5000));
     }
 }

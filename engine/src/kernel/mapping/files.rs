@@ -13,6 +13,7 @@ use linux_raw_sys::general as linux;
 use super::{change_mappings, linux_call, parts, protect};
 use crate::host::sys::{self, error};
 use crate::host::tracer::shared;
+use crate::kernel::limits;
 use crate::machine::Fault;
 use crate::mappings::{Backing, Mapping, Original, WRITE};
 use crate::memory::{file_copies, mirror};
@@ -22,6 +23,7 @@ use crate::task::Task;
 /// Turns the real mapping at `span`, whose start is at `offset` in its file, into a copy.
 pub fn make_copy(task: &mut Task, span: Span, protection: u8, Original { inode, offset, .. }: Original) {
     shared().file_changes.watch(inode);
+    limits::make_room(task, span.length);
     let backing = Backing::Copy(Original { alias: mirror::set_aside(span), inode, offset, fetched_at: None });
     file_copies::empty(span);
     task.log(&Entry::Map { span, protection, source: None });

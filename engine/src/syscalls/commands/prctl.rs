@@ -1,6 +1,6 @@
 //! The commands of `prctl`.
 //!
-//! Left out are those that would break an engine inside the process: `PR_SET_SECCOMP`, `PR_SET_TSC`, `PR_SET_MM`,
+//! Left out are those that would break an engine inside the process: `PR_SET_TSC`, `PR_SET_MM`,
 //! `PR_SET_SYSCALL_USER_DISPATCH` and `PR_SET_MDWE`.
 
 use linux_raw_sys::errno::EINVAL;
@@ -27,6 +27,8 @@ pub(in crate::syscalls) const PRCTL: Commands = Commands {
         PR_SET_PDEATHSIG | PR_SET_CHILD_SUBREAPER | PR_SET_PTRACER | PR_GET_DUMPABLE | PR_SET_DUMPABLE => [],
         PR_GET_KEEPCAPS | PR_SET_KEEPCAPS | PR_CAPBSET_READ | PR_CAPBSET_DROP | PR_CAP_AMBIENT => [],
         PR_GET_SECUREBITS | PR_SET_SECUREBITS | PR_GET_NO_NEW_PRIVS | PR_SET_NO_NEW_PRIVS => [],
+        // The engine reads the filter itself.
+        PR_SET_SECCOMP => [],
         PR_GET_SECCOMP | PR_GET_MDWE | PR_GET_SPECULATION_CTRL | PR_SET_SPECULATION_CTRL => [],
         PR_GET_TIMING | PR_SET_TIMING | PR_GET_TIMERSLACK | PR_SET_TIMERSLACK => [],
         PR_GET_THP_DISABLE | PR_SET_THP_DISABLE | PR_GET_MEMORY_MERGE | PR_SET_MEMORY_MERGE => [],

@@ -2,7 +2,7 @@
 
 use linux_raw_sys::general::{cachestat, cachestat_range};
 
-use crate::syscalls::Handler::{Descriptor, Transfer, Write};
+use crate::syscalls::Handler::{Descriptor, Read, Transfer, Write};
 use crate::syscalls::Row;
 use crate::syscalls::buffer::{Buffer::*, EntryLayout, LONG, Size::*, long, one, unsigned};
 use crate::syscalls::commands::{fcntl::FCNTL, ioctl::IOCTL};
@@ -27,11 +27,11 @@ pub(super) const ROWS: &[Row] = &[
     row!(__NR_pipe, Out(0, one::<[i32; 2]>())),
     row!(__NR_pipe2, Out(0, one::<[i32; 2]>())),
     row!(__NR_memfd_create, Text(0)),
-    row!(__NR_read, Returned(1, long(2))),
-    row!(__NR_pread64, Returned(1, long(2))),
-    row!(__NR_readv, VectorOut(1)),
-    row!(__NR_preadv, VectorOut(1)),
-    row!(__NR_preadv2, VectorOut(1)),
+    row!(__NR_read, Returned(1, long(2))).by(Read),
+    row!(__NR_pread64, Returned(1, long(2))).by(Read),
+    row!(__NR_readv, VectorOut(1)).by(Read),
+    row!(__NR_preadv, VectorOut(1)).by(Read),
+    row!(__NR_preadv2, VectorOut(1)).by(Read),
     row!(__NR_getdents, Entries(1, unsigned(2), DIRENT)),
     row!(__NR_getdents64, Entries(1, unsigned(2), DIRENT64)),
     row!(__NR_write, In(1, Of(long(2)))).by(Write),

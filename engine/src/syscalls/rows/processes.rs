@@ -2,7 +2,9 @@
 
 use linux_raw_sys::general::{iovec, rlimit64, rusage, siginfo};
 
-use crate::syscalls::Handler::{ArchPrctl, Children, Exec, Exit, Futex, Namespace, Prctl, Remote, Spawn, Unavailable};
+use crate::syscalls::Handler::{
+    ArchPrctl, Children, Exec, Exit, Futex, Limit, Namespace, Prctl, Ptrace, Remote, Seccomp, Spawn, Unavailable,
+};
 use crate::syscalls::buffer::{Buffer, Buffer::*, INT, Size::*, long, one};
 use crate::syscalls::commands::prctl::PRCTL;
 use crate::syscalls::{Arguments, Refusal, Row};
@@ -32,6 +34,8 @@ pub(super) const ROWS: &[Row] = &[
     row!(__NR_rseq).by(Unavailable),
     row!(__NR_arch_prctl).by(ArchPrctl),
     row!(__NR_prctl, Command(&PRCTL)).by(Prctl),
+    row!(__NR_seccomp).by(Seccomp),
+    row!(__NR_ptrace).by(Ptrace),
     row!(__NR_personality),
     row!(__NR_getpid),
     row!(__NR_getppid),
@@ -41,9 +45,9 @@ pub(super) const ROWS: &[Row] = &[
     row!(__NR_setpgid),
     row!(__NR_getsid),
     row!(__NR_setsid),
-    row!(__NR_getrlimit, Out(1, one::<rlimit64>())),
-    row!(__NR_setrlimit, In(1, one::<rlimit64>())),
-    row!(__NR_prlimit64, In(2, one::<rlimit64>()), Out(3, one::<rlimit64>())),
+    row!(__NR_getrlimit, Out(1, one::<rlimit64>())).by(Limit),
+    row!(__NR_setrlimit, In(1, one::<rlimit64>())).by(Limit),
+    row!(__NR_prlimit64, In(2, one::<rlimit64>()), Out(3, one::<rlimit64>())).by(Limit),
     row!(__NR_getrusage, Out(1, one::<rusage>())),
     row!(__NR_times, Out(0, one::<[i64; 4]>())),
     row!(__NR_unshare).by(Namespace),

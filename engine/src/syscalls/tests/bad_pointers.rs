@@ -67,7 +67,7 @@ fn unknown_commands_are_refused_by_number() {
     for (number, arguments, errno, unknown) in [
         (SYS_ioctl, [0, SIOCETHTOOL, 0], ENOTTY, Some(SIOCETHTOOL)),
         (SYS_fcntl, [0, 9999, 0], EINVAL, Some(9999)),
-        (SYS_prctl, [PR_SET_SECCOMP as u64, 0, 0], EINVAL, Some(PR_SET_SECCOMP as u64)),
+        (SYS_prctl, [PR_SET_TSC as u64, 0, 0], EINVAL, Some(PR_SET_TSC as u64)),
         (SYS_prctl, [PR_SET_TSC as u64, 0, 0], EINVAL, Some(PR_SET_TSC as u64)),
         (SYS_getsockopt, [0, SOL_TCP as u64, TCP_ZEROCOPY_RECEIVE as u64], ENOPROTOOPT, Some(6 << 32 | 35)),
         // The vDSO would fault on these.

@@ -10,7 +10,7 @@ pub const UNSUPPORTED: &[(&str, &str)] = &[
     ),
     (
         "Would get in the way of the engine or the tracer",
-        "ptrace seccomp modify_ldt set_thread_area get_thread_area pkey_alloc pkey_free pkey_mprotect
+        "modify_ldt set_thread_area get_thread_area pkey_alloc pkey_free pkey_mprotect
          map_shadow_stack mseal memfd_secret uretprobe iopl ioperm futex_waitv futex_wait futex_wake futex_requeue",
     ),
     (

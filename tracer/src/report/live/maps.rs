@@ -8,6 +8,7 @@ use ditto_format::FileId;
 
 use super::Thread;
 use crate::process::maps::{MapsLine, is_shim};
+use crate::process::vdso;
 use crate::trace::{Place, TraceWriter};
 
 /// A mapping, and which of the trace's files it is of.
@@ -36,7 +37,13 @@ pub struct Maps(pub(super) Vec<Area>);
 impl Maps {
     pub fn of(threads: &[Thread], writer: &TraceWriter) -> Self {
         let text = threads.iter().find_map(|thread| fs::read(thread.proc_file("maps")).ok()).unwrap_or_default();
-        Self(MapsLine::all(&text).map(|line| Area::new(&line, writer)).collect())
+        let mut areas: Vec<_> = MapsLine::all(&text).map(|line| Area::new(&line, writer)).collect();
+        // To the kernel, the program's vDSO is anonymous memory.
+        let start = threads.first().map_or(0, |thread| thread.record.view.vdso.get());
+        if let Some(area) = areas.iter_mut().find(|area| area.range.start == start && area.inode == 0) {
+            (area.file, area.path) = (writer.embedded_bytes(&vdso::IMAGE), vdso::PATH.into());
+        }
+        Self(areas)
     }
 
     /// The areas up to and including the one that holds `address`.

@@ -15,6 +15,7 @@ use super::maps::{Area, Maps};
 use super::{Memory, Thread};
 use crate::elf::{Elf, Layout, ReadCache, ReadRef};
 use crate::process::shims::{SHIM, SKETCH_SHIM, SKETCH_SHIM_NAME};
+use crate::process::vdso;
 use crate::trace::{Place, limits};
 
 /// `mov rax, SYS_rt_sigreturn; syscall`, to which glibc and musl have signal handlers return.
@@ -53,6 +54,9 @@ impl Table {
         if area.is_shim() {
             let is_for_sketches = area.path.to_string_lossy().contains(SKETCH_SHIM_NAME);
             return Self::read(if is_for_sketches { SKETCH_SHIM } else { SHIM });
+        }
+        if area.inode == 0 {
+            return Self::read(&vdso::IMAGE[..]);
         }
         // A program that has been deleted is still there as `exe`.
         let mut in_root = std::ffi::OsString::from(thread.proc_file("root"));

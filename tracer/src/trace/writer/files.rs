@@ -121,6 +121,11 @@ impl TraceWriter {
         self.embed_once(identity, |id| Job::Bytes { id, path: path.into(), bytes: Cow::Borrowed(bytes) })
     }
 
+    /// The file that `embed_bytes` has made of `bytes`.
+    pub fn embedded_bytes(&self, bytes: &'static [u8]) -> Option<FileId> {
+        self.known.files.get(&Identity::Static { address: bytes.as_ptr().addr(), size: bytes.len() }).copied()
+    }
+
     /// Stores the start of `range` of a file: as many blocks as the trace has in a row, or else as many as it lacks.
     /// `read` fills a buffer from an offset in the file.
     pub fn embed_blocks(
