@@ -1,5 +1,6 @@
 //! The facts that `info` shows. The field names are the keys of its JSON, which scripts rely on.
 
+use std::collections::HashMap;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 
@@ -222,10 +223,16 @@ fn programs(trace: &Trace) -> Vec<Program<'_>> {
 }
 
 fn files(trace: &Trace) -> Vec<File<'_>> {
-    let mut files: Vec<_> = trace
-        .files()
-        .map(|file| File { path: Word(file.path.as_os_str()), bytes: file.size, stored_bytes: file.stored })
-        .collect();
+    // The excerpts of one file count as one.
+    let (mut files, mut excerpted) = (Vec::new(), HashMap::new());
+    for file in trace.files() {
+        let row = if file.is_excerpt { *excerpted.entry(&file.path).or_insert(files.len()) } else { files.len() };
+        if row == files.len() {
+            files.push(File { path: Word(file.path.as_os_str()), bytes: 0, stored_bytes: 0 });
+        }
+        files[row].bytes += file.size;
+        files[row].stored_bytes += file.stored;
+    }
     files.sort_by_key(|file| std::cmp::Reverse(file.stored_bytes));
     files
 }

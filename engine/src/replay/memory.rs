@@ -7,12 +7,14 @@
 use ditto_format::FileId;
 use ditto_format::layout::is_reserved;
 use ditto_format::log::{Entry, FileOffset, Span};
+use ditto_format::shared::files::LENT;
 use linux_raw_sys::general as linux;
 
 use crate::cache;
+use crate::host::guest;
 use crate::host::sys::{self, error, failed};
 use crate::host::tracer::{self, settings};
-use crate::mappings::{Backing, EXECUTE, MAPPINGS, Mapping, READ, WRITE, host_protection};
+use crate::mappings::{Backing, EXECUTE, MAPPINGS, Mapping, READ, WRITE, host_protection, pages};
 
 /// The program's code runs only from the cache, so none of its memory needs to be executable.
 fn protection_here(protection: u8) -> u64 {
@@ -60,13 +62,21 @@ fn own(span: Span, change: impl FnOnce() -> i64) {
 }
 
 fn map(span: Span, protection: u8, source: Option<FileOffset>, unpack: impl FnOnce(FileId) -> u64) {
-    let (descriptor, offset, kind) = match source {
-        Some(source) => (settings().files, unpack(source.file).wrapping_add(source.offset), 0),
-        None => (-1, 0, linux::MAP_ANONYMOUS),
-    };
+    let place = source.map(|source| unpack(source.file).wrapping_add(source.offset));
+    let (descriptor, kind) = if place.is_some() { (settings().files, 0) } else { (-1, linux::MAP_ANONYMOUS) };
+    let (offset, is_lent) = place.map_or((0, false), |place| (place & !LENT, place & LENT != 0));
     let flags = (linux::MAP_PRIVATE | linux::MAP_FIXED | linux::MAP_NORESERVE | kind).into();
-    let arguments = [span.start, span.length, protection_here(protection), flags, descriptor as u64, offset];
-    own(span, || call(linux::__NR_mmap, arguments));
+    let rights = protection_here(if is_lent { READ | WRITE } else { protection });
+    own(span, || call(linux::__NR_mmap, [span.start, span.length, rights, flags, descriptor as u64, offset]));
+    if is_lent {
+        // A write gives the process its own copy of a page.
+        let is_copied =
+            |page: Span| guest::read_array::<1>(page.start).is_some_and(|byte| guest::write(page.start, &byte));
+        own(span, || match pages(span).all(is_copied) {
+            true => call(linux::__NR_mprotect, [span.start, span.length, protection_here(protection)]),
+            false => error(linux_raw_sys::errno::EFAULT),
+        });
+    }
     let backing = if source.is_some() { Backing::File(source) } else { Backing::Zeros };
     MAPPINGS.lock().insert(Mapping { span, protection, backing });
 }

@@ -10,6 +10,9 @@ use crate::log::{FileOffset, Span};
 /// The least that is fetched of a file at once, and the unit in which the trace recognises what it has.
 pub const BLOCK: u64 = 64 << 10;
 
+/// Set in the reply to `Request::Unpack` if the file is there only until the thread's next such request.
+pub const LENT: u64 = 1 << 62;
+
 /// A range of a file, cut at the multiples of `BLOCK`.
 pub fn blocks(range: Span) -> impl Iterator<Item = Span> {
     let indices = range.start / BLOCK..range.end().div_ceil(BLOCK);

@@ -63,6 +63,8 @@ pub(super) struct LogExtent {
 #[derive(Debug)]
 pub struct FileIndex {
     pub path: PathBuf,
+    /// It is only some blocks of the data file at `path`.
+    pub is_excerpt: bool,
     pub size: u64,
     /// Its share of the trace, after compression.
     pub stored: u64,
@@ -213,9 +215,9 @@ impl Index {
                 let pieces = self.open_files.entry(file).or_default().add(extent, stored);
                 Flaw::check_limit("the size of an embedded file", pieces.size, limits::FILE)?;
             }
-            Record::File { file, size, path } => {
+            Record::File { file, size, path, is_excerpt } => {
                 let Pieces { extents, stored, .. } = Pieces::complete(self.open_files.remove(&file), size)?;
-                insert_new(&mut self.files, file, FileIndex { path, size, stored, extents })?;
+                insert_new(&mut self.files, file, FileIndex { path, is_excerpt, size, stored, extents })?;
             }
             Record::Cut(record) => self.cuts.add(record, extent, stored)?,
             Record::Features(names) => {

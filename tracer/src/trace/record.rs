@@ -41,7 +41,7 @@ pub enum Record {
     CheckpointPiece(ThreadId),
     Checkpoint { thread: ThreadId, size: u64, program: PathBuf },
     FilePiece(FileId),
-    File { file: FileId, size: u64, path: PathBuf },
+    File { file: FileId, size: u64, path: PathBuf, is_excerpt: bool },
     Cut(CutRecord),
     Features(Vec<String>),
     Standing(Box<Standing>),
@@ -137,8 +137,11 @@ impl Record {
                 fields.number(file.0);
                 FILE_PIECE
             }
-            Self::File { file, size, path } => {
+            Self::File { file, size, path, is_excerpt } => {
                 fields.number(file.0).number(*size).string(path);
+                if *is_excerpt {
+                    fields.number(1_u8);
+                }
                 FILE
             }
             Self::Cut(record) => record.encode(fields),
@@ -214,9 +217,12 @@ impl Record {
                 Self::Checkpoint { thread: thread(fields)?, size: fields.number()?, program: fields.string()?.into() }
             }
             FILE_PIECE => Self::FilePiece(FileId(fields.number()?)),
-            FILE => {
-                Self::File { file: FileId(fields.number()?), size: fields.number()?, path: fields.string()?.into() }
-            }
+            FILE => Self::File {
+                file: FileId(fields.number()?),
+                size: fields.number()?,
+                path: fields.string()?.into(),
+                is_excerpt: !fields.0.is_empty() && fields.number::<u64>()? == 1,
+            },
             FEATURES => Self::Features(fields.list("the number of features", limits::FEATURES, FieldReader::name)?),
             END => Self::End { outcome: outcome(fields)?, duration: Duration::from_nanos(fields.number()?) },
             FAILED_PROCESS => Self::FailedProcess { pid: fields.number()?, status: fields.number()? },

@@ -60,7 +60,7 @@ enum Job {
     Log(LogPiece),
     Checkpoint(Checkpoint),
     File { id: FileId, path: PathBuf, file: File, metadata: Box<Metadata> },
-    Bytes { id: FileId, path: PathBuf, bytes: Cow<'static, [u8]> },
+    Bytes { id: FileId, path: PathBuf, bytes: Cow<'static, [u8]>, is_excerpt: bool },
     Data(Record, Vec<u8>),
     ExpectTrims,
     Trim(Trim, Arc<TrimmedFile>),
@@ -268,12 +268,12 @@ impl Worker {
                 self.packer.add(&Record::Checkpoint { thread, size, program })
             }
             Job::File { id, path, file, metadata } => self.write_file(id, path, &file, &metadata),
-            Job::Bytes { id, path, bytes } => {
+            Job::Bytes { id, path, bytes, is_excerpt } => {
                 for piece in bytes.chunks(PIECE_SIZE) {
                     let effort = self.file_effort();
                     self.packer.add_with_data(&Record::FilePiece(id), piece, effort)?;
                 }
-                self.packer.add(&Record::File { file: id, size: bytes.len() as u64, path })
+                self.packer.add(&Record::File { file: id, size: bytes.len() as u64, path, is_excerpt })
             }
             Job::Data(record, data) => {
                 let effort = self.effort();
@@ -311,7 +311,7 @@ impl Worker {
         if file.metadata().is_ok_and(|now| now.len() != before.len() || now.modified().ok() != before.modified().ok()) {
             self.warn(format!("{} changed while it was being stored; replay may diverge", path.display()))?;
         }
-        self.packer.add(&Record::File { file: id, size, path })
+        self.packer.add(&Record::File { file: id, size, path, is_excerpt: false })
     }
 
     fn warn(&mut self, text: String) -> io::Result<()> {

@@ -236,7 +236,7 @@ impl Replay<'_> {
                 self.trace,
             )?;
             let reply = match record.request() {
-                Some(Request::Unpack(file)) => self.files.unpack(self.trace, file)?,
+                Some(Request::Unpack(file)) => self.files.unpack_or_lend(self.trace, file, index)?,
                 Some(request @ Request::Admit(child)) => (!self.withholds(request)).then(|| {
                     self.turns.note_start(child);
                     0

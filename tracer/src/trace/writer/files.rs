@@ -83,7 +83,7 @@ impl TraceWriter {
             let mut bytes = vec![0; size as usize];
             file.read_exact_at(&mut bytes, 0).map(|()| bytes)
         };
-        let copy = |id, bytes| Job::Bytes { id, path: path.into(), bytes: Cow::Owned(bytes) };
+        let copy = |id, bytes| Job::Bytes { id, path: path.into(), bytes: Cow::Owned(bytes), is_excerpt: false };
         if size <= LARGEST_NEW_COPY && self.is_new(&metadata) {
             let bytes = read()?;
             let identity = Identity::File { device, inode, version: Version::Content(xxh3_128(&bytes)) };
@@ -118,7 +118,12 @@ impl TraceWriter {
     /// Stores bytes as if they were the file at `path`, unless the trace has them already.
     pub fn embed_bytes(&mut self, bytes: &'static [u8], path: &Path) -> FileId {
         let identity = Identity::Static { address: bytes.as_ptr().addr(), size: bytes.len() };
-        self.embed_once(identity, |id| Job::Bytes { id, path: path.into(), bytes: Cow::Borrowed(bytes) })
+        self.embed_once(identity, |id| Job::Bytes {
+            id,
+            path: path.into(),
+            bytes: Cow::Borrowed(bytes),
+            is_excerpt: false,
+        })
     }
 
     /// The file that `embed_bytes` has made of `bytes`.
@@ -152,7 +157,7 @@ impl TraceWriter {
         let place = first.unwrap_or_else(|| {
             bytes.truncate(length as usize);
             bytes.shrink_to_fit();
-            let job = |id| Job::Bytes { id, path: path.into(), bytes: Cow::Owned(bytes) };
+            let job = |id| Job::Bytes { id, path: path.into(), bytes: Cow::Owned(bytes), is_excerpt: true };
             let file = self.add_file(job, length as usize);
             self.known.blocks.extend(new.into_iter().map(|(key, offset)| (key, FileOffset { file, offset })));
             FileOffset { file, offset: 0 }
