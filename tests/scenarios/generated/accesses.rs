@@ -90,5 +90,4 @@ pub const EVENTS: &[&[&str]] = &[
     &["read_noise", "read_clock", "send_bytes", "receive_bytes", "show_bytes", "copy"],
     &["patch_code", "run_patched"],
     &["start_thread", "start_child"],
-    &["give_way"],
 ];

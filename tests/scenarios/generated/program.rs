@@ -111,8 +111,12 @@ impl<'a> Body<'a> {
             }
         }
         for _ in 0..self.recipe.events.len().min(6) {
-            self.event();
+            let name = self.dice.pick(&self.recipe.events);
+            let times = if name.starts_with("start") { 1 } else { self.dice.pick(&[4, 30]) };
+            self.event(name, times);
         }
+        // So that threads interleave even on one core.
+        self.event("give_way", 20);
         self.lines.push(format!("mov rax, rbp; add r{digest}, rax; dec rbp; jnz 1b; mov rax, r{digest}"));
         self.lines.push("pop rcx; pop r15; pop r14; pop r13; pop r12; pop rbp; pop rbx; ret".into());
         self.lines
@@ -142,9 +146,9 @@ impl<'a> Body<'a> {
         self.fold();
     }
 
-    fn event(&mut self) {
-        let (name, digest) = (self.dice.pick(&self.recipe.events), self.digest);
-        let times = if name.starts_with("start") { 1 } else { self.dice.pick(&[4, 30]) };
+    /// Calls a function of `generated.h`, about so many times in all.
+    fn event(&mut self, name: &str, times: u64) {
+        let digest = self.digest;
         self.sometimes((self.rounds / times).next_power_of_two(), |body| {
             // Two pushes keep the stack aligned. The low bits have decided that the event happens.
             body.lines.push(format!("push r{digest}; push r{digest}; imul rdi, r{digest}, 0x2545f491; bswap rdi"));
