@@ -13,6 +13,8 @@ extern u64 (*const bodies[THREADS])(u64 digest, long rounds);
 extern const long rounds[THREADS];
 
 static pid_t ids[THREADS];
+// One file, open for reading and for both.
+static int files[2];
 static int channel[2], has_forked;
 static __thread volatile u64 from_signals;
 
@@ -53,6 +55,13 @@ u64 replace(u64 dice) {
   int kind = HAS_SHARED && dice & 64 ? MAP_SHARED | MAP_ANONYMOUS : ANONYMOUS;
   return (u64)mmap(changing_page(dice), (1 + dice / 4 % 2) * PAGE, READ_WRITE, kind | MAP_FIXED, -1, 0);
 }
+
+u64 map_file(u64 dice) {
+  int kind = HAS_SHARED && dice & 128 ? MAP_SHARED : MAP_PRIVATE, file = files[kind == MAP_SHARED || dice & 64];
+  return (u64)mmap(changing_page(dice), (1 + dice / 4 % 2) * PAGE, READ_WRITE, kind | MAP_FIXED, file, dice & PAGE);
+}
+
+u64 write_file(u64 dice) { return pwrite(files[1], &dice, 8, (1 + dice % 2) * PAGE - dice / 2 % 16); }
 
 u64 move(u64 dice) {
   size_t size = (1 + dice / 4 % 2) * PAGE;
@@ -103,7 +112,9 @@ int main(void) {
   // The value to patch is aligned.
   patched = map(1, READ_WRITE | PROT_EXEC, MAP_PRIVATE, -1);
   emit_return_value(patched + 6, 0);
-  CHECK(pipe2(channel, O_NONBLOCK) == 0);
+  char name[] = "/tmp/generated-XXXXXX";
+  CHECK((files[1] = mkstemp(name)) >= 0 && (files[0] = open(name, O_RDONLY)) >= 0 && unlink(name) == 0);
+  CHECK(ftruncate(files[1], REGION) == 0 && pipe2(channel, O_NONBLOCK) == 0);
   on_signal(SIGSEGV, on_fault, SA_NODEFER);
   on_signal(SIGUSR1, on_interrupt, 0);
   on_signal(SIGUSR2, on_interrupt, SA_RESTART);

@@ -86,6 +86,7 @@ pub const AVX512: &[&str] = &[
 /// Functions of `generated.h`, by kind.
 pub const EVENTS: &[&[&str]] = &[
     &["protect", "unmap", "discard", "lock_page", "replace", "move"],
+    &["map_file", "write_file", "discard", "move"],
     &["interrupt", "set_timer"],
     &["read_noise", "read_clock", "send_bytes", "receive_bytes", "show_bytes", "copy"],
     &["patch_code", "run_patched"],
