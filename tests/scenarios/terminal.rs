@@ -10,7 +10,7 @@ use libtest_mimic::Trial;
 use nix::fcntl::OFlag;
 use nix::pty::{grantpt, posix_openpt, ptsname_r, unlockpt};
 
-use crate::harness::{Build, Process, Recording, command, ditto_path};
+use crate::harness::{Build, Process, Recording, command, ditto_path, run};
 use crate::scenario;
 
 const CTRL_C: &str = "\x03";
@@ -21,6 +21,7 @@ pub fn trials() -> Vec<Trial> {
         scenario(typed_lines_replay_without_the_terminal, &["setsid"]),
         scenario(ctrl_c_ends_the_program, &["setsid"]),
         scenario(ctrl_c_reaches_a_handler_once, &["setsid"]),
+        scenario(signals_to_the_programs_own_group_spare_ditto, &["setsid"]),
     ]
 }
 
@@ -61,5 +62,14 @@ fn ctrl_c_ends_the_program() -> Result<()> {
 fn ctrl_c_reaches_a_handler_once() -> Result<()> {
     let recording = record_dialogue(&["catch\n", CTRL_C, "more\n", CTRL_D])?.require_status(0)?;
     ensure!(recording.outcome.text().ends_with("got more\nprompt 3> 1 interrupts\n"), "{}", recording.outcome);
+    recording.require_exact_replays()
+}
+
+fn signals_to_the_programs_own_group_spare_ditto() -> Result<()> {
+    let (program, folder) = (Build::of("programs/signals_own_group.c").run()?, tempfile::tempdir()?);
+    let mut record = command("setsid");
+    record.arg("--wait").arg(ditto_path()).arg("record").arg(program.path()).current_dir(&folder);
+    let recording = Recording::found_in(folder, run(&mut record, b"")?)?.require_status(128 + 9)?;
+    ensure!(recording.outcome.text() == "survived\n", "{}", recording.outcome);
     recording.require_exact_replays()
 }

@@ -41,7 +41,7 @@ impl Signal {
         self.info[1] as i32
     }
 
-    /// Whether an instruction raised it.
+    /// Whether an instruction raised it, or it is a copy of such a signal.
     pub fn is_fault(&self) -> bool {
         bit(self.number()) & FAULTS != 0 && self.code() > 0
     }
@@ -66,15 +66,32 @@ impl Place {
     }
 }
 
+/// Signals that the kernel blocks for the engine's sake.
+#[derive(Default)]
+pub struct ExtraMask {
+    /// Those that the process ignored when the thread last looked.
+    pub ignored: AtomicU64,
+    /// Those that come so fast that they have to wait for a moment.
+    pub deferred: AtomicU64,
+    /// Fault signals that were sent while the program blocked them.
+    pub put_back: AtomicU64,
+    /// The waiting signal was pending already when the kernel's mask let it in.
+    pub found_pending: AtomicBool,
+}
+
 #[derive(Default)]
 pub struct Inbox {
-    /// Whether a signal is ready to be delivered. System calls that may block do not start while it is set.
+    /// Whether a signal or a kick has come. System calls that may block do not start while it is set.
     pub attention: AtomicBool,
     waiting: AtomicU64,
     /// Set by another thread, to bring this one into the engine as a signal would and to keep it there.
     held: AtomicBool,
     /// The program's signal mask.
     blocked: AtomicU64,
+    /// The thread has been interrupted without a signal; see `KICK`.
+    is_kicked: AtomicBool,
+    /// What `kernel::signal::mask` adds to the program's mask.
+    pub extra: ExtraMask,
     places: [Place; 1 + FAULTS.count_ones() as usize],
     fault: Place,
     faulting_code: AtomicU64,
@@ -92,7 +109,7 @@ impl Inbox {
 
     pub fn refresh(&self) {
         self.attention.store(false, SeqCst);
-        if self.ready() != 0 || self.is_held() {
+        if self.ready() != 0 || self.is_kicked.load(SeqCst) || self.is_held() {
             self.attention.store(true, SeqCst);
         }
     }
@@ -128,6 +145,17 @@ impl Inbox {
         self.refresh();
     }
 
+    pub fn post_kick(&self) {
+        self.is_kicked.store(true, SeqCst);
+        self.refresh();
+    }
+
+    pub fn take_kick(&self) -> bool {
+        let was_kicked = self.is_kicked.swap(false, SeqCst);
+        self.refresh();
+        was_kicked
+    }
+
     /// The number of the signal that `take` would give.
     pub fn peek(&self) -> Option<u32> {
         let ready = [self.ready() & !FAULTS, self.ready()].into_iter().find(|&set| set != 0)?;
@@ -145,6 +173,8 @@ impl Inbox {
     /// Drops every signal, as the child of a fork must.
     pub fn clear(&self) {
         self.waiting.store(0, SeqCst);
+        self.extra.deferred.store(0, SeqCst);
+        self.extra.put_back.store(0, SeqCst);
         self.refresh();
     }
 

@@ -204,3 +204,14 @@ pub fn exists(id: u32) -> bool {
     // SAFETY: the call takes no pointer.
     !failed(unsafe { call(linux::__NR_getpgid, [id.into()]) })
 }
+
+/// The process group of `pid`, or of this process if that is zero.
+pub fn group_of(pid: u32) -> Option<u32> {
+    // SAFETY: the call takes no pointer.
+    u32::try_from(unsafe { call(linux::__NR_getpgid, [pid.into()]) }).ok()
+}
+
+pub fn signal_process(pid: u32, signal: u32) -> i64 {
+    // SAFETY: the call takes no pointer.
+    unsafe { call(linux::__NR_kill, [pid.into(), signal.into()]) }
+}

@@ -33,7 +33,7 @@ use ditto_format::log::NO_HASH;
 use ditto_format::shared::{Birth, Request, StreamTable};
 use ditto_format::syscalls::Arguments;
 use ditto_rewriter::context::Gpr;
-use linux_raw_sys::errno::{EFAULT, EINTR, ENOSYS, EPERM};
+use linux_raw_sys::errno::{EFAULT, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
 pub use proc::expect_sanitizer;
@@ -119,7 +119,7 @@ impl Kernel {
         view::note_actions(task, &process.actions);
         limits::begin(task);
         task.inbox().set_blocked(mask);
-        restore_mask(task);
+        signal::renew_mask(task, &process.actions);
         Self::new(Arc::new(process), true, life)
     }
 
@@ -234,13 +234,12 @@ impl Kernel {
     fn begin_call(&mut self, task: &mut Task, role: Option<Role>) {
         let hash = if self.burst.skips_hash(task.machine.position.0) { NO_HASH } else { task.machine.hash() };
         messaging::log_call(task, &self.process, role, hash);
+        self.signals.before_call(task);
     }
 
     #[inline(always)]
     fn end_call(&mut self, task: &mut Task, role: Option<Role>, result: i64, next: Next) {
-        if result == error(EINTR) {
-            self.signals.note_temporary_mask(task);
-        }
+        self.signals.after_call(task);
         limits::follow_stack_limit(task);
         messaging::log_return(task, &self.process, role, result);
         task.machine.return_from_call(result, next);
@@ -276,6 +275,8 @@ impl Kernel {
                 self.signals.call(task, number, arguments).inspect(|_| view::note_actions(task, &self.process.actions))
             }
             Handler::Signal => self.signals.call(task, number, arguments),
+            Handler::AwaitSignal => self.signals.wait(task, relay, call),
+            Handler::SendSignal => self.signals.send(task, relay, call),
             Handler::Spawn => spawn::call(self, task, call, next),
             Handler::Exec => limits::lifted(task, |task| exit::exec(self, task, call)),
             Handler::Exit => exit::call(self, task, number, arguments[0]),

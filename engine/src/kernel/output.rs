@@ -1,7 +1,8 @@
 //! Standard output and error. The log says which memory was written and in what order, but not what it held.
 //!
 //! Writers to one stream take turns across all processes, and log before they pass the turn on. So whoever ends a
-//! process can tell when nothing that has been written is missing from the logs.
+//! process can tell when nothing that has been written is missing from the logs. A writer that is stopped
+//! during its turn is let run by the tracer until it has passed the turn on.
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -9,6 +10,7 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
 use ditto_format::log::{Entry, MAX_PAYLOAD, Span, Stream};
+use ditto_format::shared::Request;
 use linux_raw_sys::errno::{EFAULT, EINVAL, ESPIPE};
 use linux_raw_sys::general as linux;
 
@@ -30,15 +32,23 @@ fn turn(stream: Stream) -> &'static AtomicU32 {
         [usize::from(stream == Stream::Error && settings().stream_files[0] != settings().stream_files[1])]
 }
 
-fn pass_turn(turn: &AtomicU32) {
+fn killers_turn() -> &'static AtomicU32 {
+    &shared().output.writers[2]
+}
+
+fn pass_turn(task: &Task, turn: &AtomicU32) {
     turn.store(0, SeqCst);
     if shared().output.sleepers.load(SeqCst) > 0 {
         sys::futex_wake(turn, u32::MAX, Scope::Shared);
     }
+    let is_released = &task.line().record.is_released;
+    if is_released.load(SeqCst) && is_released.swap(false, SeqCst) {
+        task.line().request(Request::StopAgain);
+    }
 }
 
 fn take_turn(task: &Task, process: &Process, turn: &AtomicU32) -> Result<(), Interrupted> {
-    let hushed = || process.hushed.load(SeqCst) || shared().ending.load(SeqCst);
+    let hushed = || process.hushed.load(SeqCst) || shared().ending.load(SeqCst) || killers_turn().load(SeqCst) != 0;
     loop {
         while hushed() {
             sys::sleep(1000);
@@ -47,7 +57,7 @@ fn take_turn(task: &Task, process: &Process, turn: &AtomicU32) -> Result<(), Int
             if !hushed() {
                 return Ok(());
             }
-            pass_turn(turn);
+            pass_turn(task, turn);
             continue;
         }
         shared().output.sleepers.fetch_add(1, SeqCst);
@@ -71,10 +81,43 @@ pub fn hush(process: &Process) {
         let writer = || Some(turn.load(Acquire)).filter(|&tid| tid != 0 && sys::signal_thread(tid, 0));
         // A writer needs no seat to finish. One that has blocked is interrupted, and logs what it got out.
         while !lock::spin_until(|| writer().is_none()) {
-            writer().into_iter().for_each(|tid| _ = signals::kick(tid));
+            writer().into_iter().for_each(|tid| _ = signals::kick(sys::pid(), tid));
             sys::sleep(200);
         }
     }
+}
+
+/// Runs `kill` at a moment when no process that it may hit has written something without having logged it.
+pub fn between_writes(
+    task: &mut Task,
+    is_victim: impl Fn(u32) -> bool,
+    kill: impl FnOnce(&Task) -> Outcome,
+) -> Outcome {
+    /// In microseconds. It is also the time that a victim on another CPU gets to notice its signal.
+    const NAP: u32 = 100;
+    /// The naps after which a writer that has blocked is no longer waited for, if it is a victim and if it may not be.
+    const PATIENCE: (u32, u32) = (2000, 50);
+    task.away(|task| {
+        while killers_turn().compare_exchange(0, task.tid, SeqCst, SeqCst).is_err() {
+            sys::sleep(NAP);
+        }
+        for turn in &shared().output.writers[..2] {
+            for naps in 0..PATIENCE.0 {
+                let writer @ 1.. = turn.load(SeqCst) else { break };
+                let mut threads = shared().used_records().iter().filter_map(|record| record.identity());
+                match threads.find(|thread| thread.tid == writer && is_victim(thread.pid)) {
+                    Some(victim) if naps > 0 => _ = signals::kick(victim.pid, writer),
+                    None if naps >= PATIENCE.1 => break,
+                    _ => {}
+                }
+                sys::sleep(NAP);
+            }
+        }
+        let outcome = kill(task);
+        sys::sleep(NAP);
+        pass_turn(task, killers_turn());
+        outcome
+    })
 }
 
 pub struct Output {
@@ -149,7 +192,7 @@ impl Output {
                     (crate::checksum(&self.bytes[..length]), shared().output.serial.fetch_add(1, Relaxed));
                 task.log(&Entry::Output { stream, length: length as u64, checksum, serial });
             }
-            pass_turn(turn(stream));
+            pass_turn(task, turn(stream));
             outcome
         })
     }

@@ -11,7 +11,7 @@ use alloc::sync::Arc;
 use ditto_format::syscalls::Arguments;
 use linux_raw_sys::errno::{EFAULT, EINTR};
 
-use super::{Call, Outcome, Process};
+use super::{Call, Outcome, Process, signal};
 use crate::host::sys::error;
 use crate::machine::signals::{self, Interrupted};
 use crate::syscalls::Staging;
@@ -44,9 +44,8 @@ impl Relay {
     #[inline(always)]
     pub fn result_of(&self, task: &Task, outcome: Outcome) -> Option<i64> {
         match outcome {
-            Ok(result) => Some(result),
-            Err(Interrupted::During) if self.process.actions.next_interrupts(task.inbox()) => Some(error(EINTR)),
-            Err(_) => None,
+            Ok(result) if result != error(EINTR) => Some(result),
+            _ => signal::interrupts(task, &self.process.actions, outcome).then_some(error(EINTR)),
         }
     }
 

@@ -16,7 +16,7 @@ use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EAGAIN, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
-use super::{Call, Kernel, Outcome, Process, restore_mask, shut_out_signals, view};
+use super::{Call, Kernel, Outcome, Process, restore_mask, shut_out_signals, signal, view};
 use crate::cache;
 use crate::host::lock::spin_until;
 use crate::host::per_process::per_process;
@@ -122,7 +122,7 @@ impl Heritage {
         }
         let mut task = Task::new(self.machine, LogWriter::new(line, thread), self.waiter, self.scheduler, local);
         local.inbox.set_blocked(self.mask);
-        restore_mask(&task);
+        signal::renew_mask(&task, &kernel.process.actions);
         if birth == Birth::Fork {
             mirror::mark_inputs_again(&mut task.memory.order);
         }

@@ -8,6 +8,7 @@
 #![allow(unsafe_code)]
 
 use core::arch::global_asm;
+use core::sync::atomic::Ordering::SeqCst;
 
 use ditto_format::shared::KICK;
 use ditto_rewriter::CodeComparison;
@@ -85,12 +86,38 @@ pub fn swap_action(signal: u32, new: Option<&Action>) -> Action {
     old
 }
 
-/// Interrupts the system call of a thread of this process, if `tid` is one.
-pub fn kick(tid: u32) -> bool {
+/// Interrupts the system call of a thread of the process `pid`, if `tid` is one.
+pub fn kick(pid: u32, tid: u32) -> bool {
     let signal = Signal::raised(linux::SIGSEGV, KICK as u32, 0, 0, 0);
-    let arguments = [sys::pid().into(), tid.into(), linux::SIGSEGV.into(), sys::address(&signal.info)];
+    let arguments = [pid.into(), tid.into(), linux::SIGSEGV.into(), sys::address(&signal.info)];
     // SAFETY: the kernel only reads the signal's description.
     unsafe { sys::call(linux::__NR_rt_tgsigqueueinfo, arguments) == 0 }
+}
+
+/// The signals that the kernel blocks and has pending for this thread.
+pub fn pending() -> u64 {
+    let mut set = 0_u64;
+    // SAFETY: the kernel writes only `set`.
+    unsafe { sys::call(linux::__NR_rt_sigpending, [sys::address(&raw mut set), 8]) };
+    set
+}
+
+/// Drops whatever is pending of `signals`.
+pub fn discard(mut signals: u64) {
+    let (no_time, mut taken) = ([0_u64; 2], Signal::default());
+    // A fast timer fires again as soon as its signal is taken. Twice empties the thread's queue and the process's.
+    let mut taken_once = 0;
+    while signals != 0 {
+        let arguments = [sys::address(&signals), sys::address(&raw mut taken.info), sys::address(&no_time), 8];
+        // SAFETY: the kernel reads the set and the time, and writes one `siginfo_t`.
+        if unsafe { sys::call(linux::__NR_rt_sigtimedwait, arguments) } <= 0 {
+            return;
+        }
+        if taken.number() < linux::SIGRTMIN || taken.code() == linux::SI_TIMER {
+            signals &= !(taken_once & bit(taken.number()));
+            taken_once |= bit(taken.number());
+        }
+    }
 }
 
 /// Why a system call gave no result.
@@ -180,20 +207,24 @@ extern "C" fn catch(_number: i32, info: &[u64; 16], context: &mut UserContext) {
     // SAFETY: the frame names the signal stack of the thread that this runs on.
     let inbox = unsafe { thread::inbox_of(context.stack[0]) };
     let signal = Signal { info: *info, error_code: context.error_code, trap_number: context.trap_number };
-    if signal.is_fault() {
-        return catch_fault(inbox, &signal, context);
-    }
-    if (signal.number(), signal.code()) != (linux::SIGSEGV, KICK) {
-        if inbox.blocked() & FAULTS & bit(signal.number()) != 0 {
-            context.mask |= bit(signal.number());
-            return put_back(&signal);
-        }
-        inbox.post(&Signal { info: *info, ..Signal::default() });
-        context.mask |= !FAULTS;
-        super::poke_own_core();
-    }
     let (check, instruction) =
         (sys::address(ditto_call_check as *const ()), sys::address(ditto_call_instruction as *const ()));
+    // Crash handlers send themselves a copy of their signal, which arrives as a call returns.
+    if signal.is_fault() && context.pc != instruction + 2 {
+        return catch_fault(inbox, &signal, context);
+    }
+    if (signal.number(), signal.code()) == (linux::SIGSEGV, KICK) {
+        inbox.post_kick();
+    } else if inbox.blocked() & FAULTS & bit(signal.number()) != 0 {
+        context.mask |= bit(signal.number());
+        inbox.extra.put_back.fetch_or(bit(signal.number()), SeqCst);
+        put_back(&signal);
+        inbox.post_kick();
+    } else {
+        inbox.post(&Signal { info: *info, ..Signal::default() });
+        context.mask |= !FAULTS;
+    }
+    super::poke_own_core();
     if (check..=instruction).contains(&context.pc) {
         *context.register(Gpr::RAX) = if *context.register(Gpr::RCX) == 0 { BEFORE } else { DURING } as u64;
         context.pc = instruction + 2;
@@ -205,7 +236,7 @@ fn put_back(signal: &Signal) {
     let (pid, number, info) = (sys::pid().into(), signal.number().into(), sys::address(&signal.info));
     // SAFETY: the kernel only reads the signal's description.
     unsafe {
-        if signal.code() == linux::SI_TKILL {
+        if signal.code() == linux::SI_TKILL || signal.is_fault() {
             sys::call(linux::__NR_rt_tgsigqueueinfo, [pid, sys::tid().into(), number, info]);
         } else if sys::failed(sys::call(linux::__NR_rt_sigqueueinfo, [pid, number, info])) {
             sys::call(linux::__NR_kill, [pid, number]);

@@ -67,6 +67,9 @@ pub enum Handler {
     Memory,
     Futex,
     Signal,
+    /// Waits for signals or under a mask of its own, or asks which signals are pending.
+    AwaitSignal,
+    SendSignal,
     Spawn,
     Exec,
     Exit,

@@ -24,7 +24,7 @@ pub struct Shortcut {
     output: Option<Output>,
     /// The argument with the `MSG_` flags.
     flags: Option<u8>,
-    /// The pointer to a second output, which the call must not want.
+    /// The pointer to a second output or to a signal mask, which the call must not have.
     unwanted: Option<u8>,
     /// A pointer that must not be NULL.
     required: Option<u8>,
@@ -68,12 +68,14 @@ impl Length {
 impl Shortcut {
     pub(super) const fn of(row: &Row) -> Option<Self> {
         let role = Role::of(row.number, 0);
-        if !matches!(row.handler, Handler::Plain | Handler::Clock | Handler::Read | Handler::Write)
+        // Event loops call this one, and mostly without a mask.
+        let unwanted = if row.number == linux_raw_sys::general::__NR_epoll_pwait { Some(4) } else { None };
+        if !matches!(row.handler, Handler::Plain | Handler::Clock | Handler::Read | Handler::Write) && unwanted.is_none()
             || matches!(role, Some(Role::Open))
         {
             return None;
         }
-        let mut shortcut = Self { role, output: None, flags: None, unwanted: None, required: None };
+        let mut shortcut = Self { role, output: None, flags: None, unwanted, required: None };
         let mut buffers = row.buffers;
         while let [buffer, later @ ..] = buffers {
             let Self { output, flags, unwanted, required, .. } = &mut shortcut;

@@ -26,7 +26,7 @@ pub use crate::layout::MAX_THREADS;
 /// Threads running at once in a process: a set of slots is one `u64`.
 pub const MAX_SLOTS: usize = 64;
 
-/// The `si_code` of a `SIGSEGV` that only interrupts a thread which is writing output, so that it logs what it wrote.
+/// The `si_code` of a `SIGSEGV` that only interrupts a thread, so that it logs what it wrote and renews its signal mask.
 pub const KICK: i32 = -0x6d17;
 
 /// A way of ordering that is worse on purpose, for the benchmarks to compare with.
@@ -88,7 +88,8 @@ pub struct OutputOrder {
     /// The number of the next output.
     pub serial: AtomicU64,
     /// Recording: for each stream, a futex with the kernel's id of the thread that is writing, or zero.
-    pub writers: [AtomicU32; 2],
+    /// The third names a thread that keeps all output from starting while it kills a process.
+    pub writers: [AtomicU32; 3],
     /// Replay: a futex that changes with `serial`.
     pub turn: AtomicU32,
     /// Threads asleep on any of these futexes.

@@ -5,7 +5,7 @@
 #![allow(unsafe_code)]
 
 use core::cell::UnsafeCell;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use super::queue::Cursors;
@@ -158,6 +158,10 @@ pub enum Request {
     Attach,
     /// Replies at the end of the tracer's current round, which began with releasing every process that had ended.
     FinishRound,
+    /// Kick each thread that has an overdue signal pending.
+    KickOverdue,
+    /// The thread has passed on the turn for which it was released from a stop.
+    StopAgain,
     /// Tell the user, unless that has been said before.
     Notice(Text),
     /// The process is about to end by this signal or, without one, with a status other than 0. Its threads stand still.
@@ -242,6 +246,12 @@ pub struct ThreadRecord {
     /// The thread is raising the program's fatal signal, or is in an `exec`, which Linux may end with `SIGSEGV`.
     /// Otherwise a fault that ends its process is the engine's.
     pub expects_death: AtomicBool,
+    /// The signals that the kernel blocks for the thread although the program does not.
+    pub withheld: AtomicU64,
+    /// Signals that are not ignored, or no longer. The tracer kicks the thread if it withholds one that is pending.
+    pub wanted: AtomicU64,
+    /// The thread's process is stopped, and the tracer lets it run only to pass on its turn to write.
+    pub is_released: AtomicBool,
 
     pub log_end: AtomicU32,
     /// Once the log has ended: the clock at which the replayed thread stops.
@@ -274,9 +284,17 @@ impl ThreadRecord {
         self.has_alarm.store(false, Relaxed);
         self.view.clear();
         self.expects_death.store(false, Relaxed);
+        self.withheld.store(0, Relaxed);
+        self.wanted.store(0, Relaxed);
+        self.is_released.store(false, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
         self.waits_for.store(waits::NOTHING, Relaxed);
         self.asking.store(false, Relaxed);
+    }
+
+    /// The signals that the thread would miss without a kick.
+    pub fn overdue(&self) -> u64 {
+        self.withheld.load(SeqCst) & self.wanted.load(SeqCst)
     }
 
     /// Makes a claimed record live.

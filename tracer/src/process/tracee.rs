@@ -19,17 +19,34 @@ pub fn seize(tid: u32) -> io::Result<()> {
     Ok(ptrace::seize(Pid::from_raw(tid as i32), follow | Options::PTRACE_O_TRACEEXEC | Options::PTRACE_O_EXITKILL)?)
 }
 
+/// Makes a traced thread stop for the tracer, and tell once more if job control has stopped its process.
+pub fn interrupt(tid: u32) -> io::Result<()> {
+    Ok(ptrace::interrupt(Pid::from_raw(tid as i32))?)
+}
+
+/// Like `seize`, for a thread that may be traced already and is waiting in the engine.
+pub fn attach(tid: u32) -> io::Result<()> {
+    seize(tid).or_else(|refusal| interrupt(tid).map_err(|_| refusal))
+}
+
 pub fn signal(pid: u32, signal: i32) {
     // SAFETY: see the module's contract.
     unsafe { libc::kill(pid as i32, signal) };
 }
 
-/// Interrupts a thread that is writing output; see `KICK`.
+/// Interrupts a thread; see `KICK`.
 pub fn kick(pid: u32, tid: u32) {
     let mut info = [0_i32; 32];
     (info[0], info[2]) = (libc::SIGSEGV, KICK);
     // SAFETY: the kernel only reads `info`.
     unsafe { libc::syscall(libc::SYS_rt_tgsigqueueinfo, pid, tid, libc::SIGSEGV, &info) };
+}
+
+/// Whether job control or the tracer has stopped the thread.
+pub fn is_stopped(tid: u32) -> bool {
+    // The state follows the name, which may hold anything.
+    let status = std::fs::read(format!("/proc/{tid}/task/{tid}/stat")).unwrap_or_default();
+    matches!(status.rsplit(|&byte| byte == b')').next(), Some([b' ', b't' | b'T', ..]))
 }
 
 /// How a process has ended, if that is what a status from `waitpid` says.
@@ -58,6 +75,11 @@ pub enum Poll {
 
 /// The next event that needs a decision. Stops that need none are resumed on the way.
 pub fn poll() -> Poll {
+    poll_releasing(|_| false)
+}
+
+/// The same, but the threads that `is_released` names run on although job control has stopped their process.
+pub fn poll_releasing(is_released: impl Fn(u32) -> bool) -> Poll {
     loop {
         let mut status = 0;
         // SAFETY: the kernel writes only `status`.
@@ -74,7 +96,7 @@ pub fn poll() -> Poll {
                 let former_tid = ptrace::getevent(tracee.pid()).map_or(tid, |former| former as u32);
                 Event::Exec { tracee, former_tid }
             }
-            libc::PTRACE_EVENT_STOP if signal != libc::SIGTRAP => {
+            libc::PTRACE_EVENT_STOP if signal != libc::SIGTRAP && !is_released(tid) => {
                 tracee.restart(libc::PTRACE_LISTEN, 0);
                 Event::Suspended { pid: tid }
             }

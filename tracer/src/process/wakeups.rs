@@ -1,6 +1,6 @@
 //! The one place where the tracer sleeps. The engine's doorbell, a child's change of state and any signal all end it.
 //!
-//! Contract for `unsafe`: the handler uses only atomics and the futex call, and the doorbell's address is withdrawn
+//! Contract for `unsafe`: the handler uses only atomics and calls that are safe in one, and the doorbell's address is withdrawn
 //! before its segment goes.
 
 #![allow(unsafe_code)]
@@ -16,9 +16,22 @@ use super::segment::wake_all;
 
 const NOT_RECEIVED: i64 = -1;
 
+/// When the kernel raises one of these for ditto itself, it ends ditto as it would without a handler.
+const OWN_FAILURES: [i32; 9] = {
+    use libc::*;
+    [SIGILL, SIGTRAP, SIGBUS, SIGFPE, SIGSEGV, SIGSYS, SIGPIPE, SIGXCPU, SIGXFSZ]
+};
+
+/// The signals that can be caught, and that would end ditto otherwise. The program may send any to its process group.
+pub fn deadly_signals() -> Vec<i32> {
+    use libc::*;
+    let others = [SIGKILL, SIGSTOP, SIGCHLD, SIGURG, SIGWINCH, SIGCONT, SIGTSTP, SIGTTIN, SIGTTOU];
+    (1..32).filter(|signal| !others.contains(signal)).chain(SIGRTMIN()..=SIGRTMAX()).collect()
+}
+
 static DOORBELL: AtomicPtr<AtomicU32> = AtomicPtr::new(ptr::null_mut());
 /// By signal: who last sent it, zero for the terminal.
-static SENDERS: [AtomicI64; 32] = [const { AtomicI64::new(NOT_RECEIVED) }; 32];
+static SENDERS: [AtomicI64; 65] = [const { AtomicI64::new(NOT_RECEIVED) }; _];
 
 static INTERRUPTION: AtomicU32 = AtomicU32::new(0);
 
@@ -31,7 +44,15 @@ extern "C" fn note(signal: i32, info: *mut libc::siginfo_t, _: *mut libc::c_void
     // SAFETY: the kernel passes a valid `info`, `errno` is this thread's, and see the module's contract.
     unsafe {
         let errno = *libc::__errno_location();
-        SENDERS[signal as usize % 32].store(if (*info).si_code > 0 { 0 } else { (*info).si_pid().into() }, SeqCst);
+        let sender = if (*info).si_code > 0 { 0 } else { (*info).si_pid() };
+        SENDERS[signal as usize % SENDERS.len()].store(sender.into(), SeqCst);
+        if ((*info).si_code > 0 || sender == libc::getpid()) && OWN_FAILURES.contains(&signal) {
+            libc::signal(signal, libc::SIG_DFL);
+            libc::raise(signal);
+        } else if (*info).si_code > 0 && signal == libc::SIGTTOU {
+            // The terminal would refuse ditto's own output again and again.
+            libc::raise(libc::SIGSTOP);
+        }
         if matches!(signal, libc::SIGHUP | libc::SIGINT | libc::SIGQUIT | libc::SIGTERM) {
             INTERRUPTION.store(signal as u32, SeqCst);
         }
@@ -103,7 +124,7 @@ impl<'a> Wakeups<'a> {
     /// The signals other than `SIGCHLD` that have come since the last call, each with its sender or zero.
     pub fn received(&self) -> impl Iterator<Item = (i32, u32)> + use<> {
         let sender = |signal: i32| u32::try_from(SENDERS[signal as usize].swap(NOT_RECEIVED, SeqCst)).ok();
-        (1..32).filter(|&signal| signal != libc::SIGCHLD).filter_map(move |signal| Some((signal, sender(signal)?)))
+        (1..=64).filter(|&signal| signal != libc::SIGCHLD).filter_map(move |signal| Some((signal, sender(signal)?)))
     }
 }
 

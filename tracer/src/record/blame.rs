@@ -5,7 +5,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use ditto_format::shared::{KICK, Shared, ThreadRecord};
+use ditto_format::shared::{Birth, KICK, Shared, ThreadRecord};
 
 use crate::error::Error;
 use crate::process::tracee::Stopped;
@@ -17,12 +17,19 @@ fn records_of(shared: &Shared, pid: u32) -> impl Iterator<Item = &ThreadRecord> 
     shared.used_records().iter().filter(move |record| record.identity().is_some_and(|thread| thread.pid == pid))
 }
 
-/// A signal that somebody sends can end a new program before the engine has installed its handler.
-pub fn note_signal(shared: &Shared, tracee: &Stopped, signal: i32) {
-    if FAULTS.contains(&signal) && tracee.signal_code().is_ok_and(|code| code <= 0 && code != KICK) {
-        let starting = records_of(shared, tracee.id()).filter(|record| record.position.load(SeqCst) == 0);
-        starting.for_each(|record| record.expects_death.store(true, SeqCst));
+/// A signal that somebody sends can end a new program before the engine has installed its handler. Returns the signal
+/// to deliver, which is none for a kick that was meant for the program before.
+pub fn note_signal(shared: &Shared, tracee: &Stopped, signal: i32) -> i32 {
+    let is_starting = |record: &&ThreadRecord| {
+        record.identity().is_some_and(|thread| thread.birth == Birth::Exec) && record.clock.load(SeqCst) == 0
+    };
+    let starting = FAULTS.contains(&signal).then(|| records_of(shared, tracee.id()).find(is_starting)).flatten();
+    match starting.map(|record| (record, tracee.signal_code())) {
+        Some((_, Ok(KICK))) => return 0,
+        Some((record, Ok(..=0))) => record.expects_death.store(true, SeqCst),
+        _ => {}
     }
+    signal
 }
 
 /// Fails if the engine has crashed in the process. Its logs must not have been closed yet.

@@ -2,6 +2,8 @@
 //!
 //! A recording lasts until its last process has ended, and its outcome is that of the first.
 
+use std::collections::{BTreeSet, VecDeque};
+use std::fs::File;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
@@ -11,29 +13,28 @@ use ditto_format::shared::{Birth, Shared};
 use super::logs::Logs;
 use crate::error::Error;
 use crate::process::tracee;
-use crate::process::wakeups::Wakeups;
+use crate::process::wakeups::{Wakeups, deadly_signals};
 use crate::session::Sink;
 use crate::trace::Outcome;
 
 /// ditto stands in for the program: whoever sends it one of these means the program.
-pub const SIGNALS: [i32; 11] = [
-    libc::SIGHUP,
-    libc::SIGINT,
-    libc::SIGQUIT,
-    libc::SIGTERM,
-    libc::SIGUSR1,
-    libc::SIGUSR2,
-    libc::SIGALRM,
-    libc::SIGABRT,
-    libc::SIGTSTP,
-    libc::SIGTTIN,
-    libc::SIGCONT,
-];
+pub fn signals() -> Vec<i32> {
+    [&deadly_signals()[..], &[libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU, libc::SIGCONT]].concat()
+}
 
+/// So many processes that have ended are still known as senders of signals.
+const DEATHS_KEPT: usize = 256;
 /// How long a thread that is writing output gets to log it before it is killed.
 const OUTPUT_GRACE: Duration = Duration::from_millis(500);
 /// How long other processes may outlive the first before the user is told why ditto is still there.
 pub const QUIET_WAIT: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sender {
+    Terminal,
+    Program,
+    Outsider,
+}
 
 #[derive(Default)]
 pub struct Ending {
@@ -50,8 +51,11 @@ pub struct Ending {
     root_is_gone: bool,
     /// The user has asked for the end, so processes that outlive the first are not waited for.
     is_interrupted: bool,
-    /// The signal by which ditto stops too, once the program has.
-    suspending: Option<i32>,
+    /// Who has asked the job to stop. ditto stops too, once the program has.
+    suspending: Option<Sender>,
+    /// The threads that job control has stopped. Some may have been continued since.
+    suspended: BTreeSet<u32>,
+    deaths: VecDeque<u32>,
     /// Why and since when ditto is ending the run. Its threads are halted and looked at before they are killed.
     halting: Option<(Outcome, Instant)>,
     killing_since: Option<Instant>,
@@ -111,6 +115,9 @@ impl Ending {
     }
 
     pub fn note_death(&mut self, pid: u32, outcome: Outcome) {
+        self.suspended.remove(&pid);
+        self.deaths.truncate(DEATHS_KEPT);
+        self.deaths.push_front(pid);
         if pid == self.root && !self.root_is_gone {
             self.outcome.get_or_insert(Ok(outcome));
             (self.root_ended, self.root_is_gone) = (Some(Instant::now()), true);
@@ -118,8 +125,28 @@ impl Ending {
     }
 
     pub fn note_suspended(&mut self, pid: u32) {
-        if pid == self.root && self.suspending.take().is_some() {
-            // The shell is waiting for ditto, not for the program.
+        self.suspended.insert(pid);
+    }
+
+    fn identify(&self, sender: u32, shared: &Shared) -> Sender {
+        let mut threads = shared.used_records().iter().filter_map(|record| record.identity());
+        match sender {
+            0 => Sender::Terminal,
+            _ if self.deaths.contains(&sender) || threads.any(|thread| thread.pid == sender) => Sender::Program,
+            _ => Sender::Outsider,
+        }
+    }
+
+    /// The shell is waiting for ditto, not for the program. But a program that stops its own group may mean to continue
+    /// it as well, so ditto follows that only if no process is left to do so and a shell can.
+    fn follow_suspension(&mut self, logs: &Logs) {
+        let Some(sender) = self.suspending else { return };
+        self.suspended.retain(|&tid| tracee::is_stopped(tid));
+        let follows = self.suspended.contains(&self.root)
+            && (sender != Sender::Program
+                || logs.threads().all(|(_, thread)| self.suspended.contains(&thread.pid)) && is_in_foreground());
+        if follows {
+            self.suspending = None;
             tracee::signal(std::process::id(), libc::SIGSTOP);
         }
     }
@@ -131,21 +158,23 @@ impl Ending {
         }
         for (signal, sender) in wakeups.received() {
             // The terminal signals the whole group, and what the program sends its group it gets itself.
-            let from_outside = sender != 0 && logs.threads().all(|(_, thread)| thread.pid != sender);
-            if from_outside && !self.root_is_gone {
+            let sender = self.identify(sender, shared);
+            if sender == Sender::Outsider && !self.root_is_gone {
                 tracee::signal(self.root, signal);
             }
             match signal {
-                libc::SIGTSTP | libc::SIGTTIN => self.suspending = Some(signal),
+                libc::SIGTSTP | libc::SIGTTIN => self.suspending = Some(sender),
+                libc::SIGTTOU if sender != Sender::Terminal => self.suspending = Some(sender),
                 libc::SIGCONT => self.suspending = None,
                 libc::SIGHUP | libc::SIGINT | libc::SIGQUIT | libc::SIGTERM => {
-                    self.is_interrupted |= from_outside || sender == 0;
+                    self.is_interrupted |= sender != Sender::Program;
                     // A schedule must not keep the signal from the thread that is to take it.
                     shared.hunt.relented.fetch_or(self.is_interrupted, SeqCst);
                 }
                 _ => {}
             }
         }
+        self.follow_suspension(logs);
         let now = Instant::now();
         if self.deadline.take_if(|deadline| now >= *deadline).is_some() {
             if !std::mem::replace(&mut self.has_relented, true) && shared.hunt.plan().strategy != Strategy::Parallel {
@@ -196,4 +225,8 @@ impl Ending {
             self.stranded_since = None;
         }
     }
+}
+
+fn is_in_foreground() -> bool {
+    File::open("/dev/tty").is_ok_and(|terminal| nix::unistd::tcgetpgrp(terminal) == Ok(nix::unistd::getpgrp()))
 }

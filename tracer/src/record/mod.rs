@@ -6,6 +6,7 @@ mod ending;
 mod exec;
 mod executable;
 mod files;
+mod kicks;
 mod logs;
 mod series;
 mod server;
@@ -38,6 +39,7 @@ use checkpoint::Checkpoints;
 use ending::Ending;
 pub use ending::QUIET_WAIT;
 use exec::{NewProgram, Starter};
+use kicks::Kicks;
 use logs::Logs;
 pub use series::Series;
 use server::Server;
@@ -91,7 +93,7 @@ pub fn record(options: &RecordOptions, plan: Option<Plan>, sink: &Sink) -> Resul
             segment.hunt.begin(plan);
         }
     }
-    let mut wakeups = Wakeups::new(&segment, &ending::SIGNALS);
+    let mut wakeups = Wakeups::new(&segment, &ending::signals());
     let mut recording = Recording::new(&segment, options, sink)?;
     recording.open_trace()?;
     let bounded = options.keep_last.map_or(Ok(()), |count| recording.writer.keep_last(count)).map_err(Error::from);
@@ -160,6 +162,7 @@ struct Recording<'a> {
     files: files::MappedFiles,
     ending: Ending,
     watcher: Watcher,
+    kicks: Kicks,
     checkpoints: Option<Checkpoints>,
     server: Option<Server>,
     /// The rows of `FEATURES` that the trace lists.
@@ -179,6 +182,7 @@ impl<'a> Recording<'a> {
             files: files::MappedFiles::default(),
             ending: Ending::default(),
             watcher: Watcher::default(),
+            kicks: Kicks::default(),
             checkpoints: None,
             server: None,
             features: 0,
@@ -197,7 +201,7 @@ impl<'a> Recording<'a> {
         let mut next_flush = Instant::now() + FLUSH_INTERVAL;
         loop {
             let over = loop {
-                match tracee::poll() {
+                match tracee::poll_releasing(|tid| kicks::is_released(self.segment, tid)) {
                     Poll::Event(event) => {
                         self.adopt_child();
                         self.handle(event).unwrap_or_else(|error| self.ending.fail(error));
@@ -227,8 +231,9 @@ impl<'a> Recording<'a> {
                 next_flush = Instant::now() + FLUSH_INTERVAL;
             }
             let soon = self.ending.attend(wakeups, self.segment, &self.logs, self.sink);
+            let next_kick = self.kicks.attend(self.segment, flush);
             let soon = self.watcher.attend(self.segment, &mut self.ending, &self.writer, flush).or(soon);
-            let soon = soon.into_iter().chain(self.attend_to_checkpoints()).min();
+            let soon = soon.into_iter().chain(next_kick).chain(self.attend_to_checkpoints()).min();
             wakeups.wait(soon.unwrap_or(next_flush).min(next_flush).saturating_duration_since(Instant::now()));
         }
     }
@@ -248,12 +253,16 @@ impl<'a> Recording<'a> {
     fn handle(&mut self, event: Event) -> Result<(), Error> {
         match event {
             Event::Signal { tracee, signal } => {
-                blame::note_signal(self.segment, &tracee, signal);
+                let signal = blame::note_signal(self.segment, &tracee, signal);
                 return loader::deliver(tracee, signal);
             }
             Event::Exec { tracee, former_tid } => return self.enter(tracee, former_tid),
-            Event::Suspended { pid } => self.ending.note_suspended(pid),
+            Event::Suspended { pid } => {
+                self.kicks.look_now();
+                self.ending.note_suspended(pid);
+            }
             Event::Ended { tid, outcome } => {
+                self.kicks.look_now();
                 if self.server.take_if(|server| server.pid == tid).is_some() {
                     server::forget(self.segment);
                     self.ending.fail(Error::Engine("the process that starts each run has been killed".into()));
@@ -369,7 +378,9 @@ impl<'a> Recording<'a> {
                     Some(0)
                 }
                 Request::EmbedExcerpt(excerpt) => self.files.embed_excerpt(identity, excerpt, &mut self.writer),
-                Request::Attach => tracee::seize(identity.tid).ok().map(|()| 0),
+                Request::Attach => tracee::attach(identity.tid).ok().map(|()| 0),
+                Request::KickOverdue => Some(kicks::kick_overdue(segment).into()),
+                Request::StopAgain => tracee::interrupt(identity.tid).ok().map(|()| 0),
                 Request::FinishRound => Some(0),
                 Request::Notice(text) => {
                     self.sink.say_once(String::from_utf8_lossy(text.bytes()).into_owned());

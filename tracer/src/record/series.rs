@@ -44,7 +44,7 @@ impl Series<'_> {
     ) -> Result<(), Error> {
         let segment =
             Segment::new(Settings { mode: Mode::Scheduled, ends_when_stuck: true, ..super::settings(options, sink) })?;
-        let wakeups = Wakeups::new(&segment, &ending::SIGNALS);
+        let wakeups = Wakeups::new(&segment, &ending::signals());
         let input = File::open(input.unwrap_or(Path::new("/dev/null"))).to("open the program's input")?;
         let mut series = Series { recording: Recording::new(&segment, options, sink)?, wakeups, input };
         let kept = work(&mut series);

@@ -10,11 +10,11 @@ use memmap2::MmapRaw;
 
 use super::deadlock::Watch;
 use super::logs::Logs;
-use super::tree::{self, Guardian, Tree};
+use super::tree::{Guardian, Tree};
 use super::{MemoryFile, program};
 use crate::error::{Attempt, Error};
 use crate::process::machine_settings;
-use crate::process::wakeups::Wakeups;
+use crate::process::wakeups::{Wakeups, deadly_signals};
 use crate::record::{FLUSH_INTERVAL, RecordOptions};
 use crate::report;
 use crate::session::Sink;
@@ -37,7 +37,7 @@ pub fn record(options: &RecordOptions, sink: &Sink) -> Result<Outcome, Error> {
     let environment = std::env::vars_os().collect();
     let mut logs = Logs::new(shared, TraceWriter::create(&options.output, &header)?, &environment);
     let extended = super::with_library(&environment, Role::Record, ThreadId::FIRST.0.into(), &file, &library);
-    let wakeups = Wakeups::over(&shared.doorbell, &shared.tracer_asleep, &tree::SIGNALS);
+    let wakeups = Wakeups::over(&shared.doorbell, &shared.tracer_asleep, &deadly_signals());
     let mut tree = match Tree::start(&options.command, &extended, sink, wakeups) {
         Ok(tree) => tree,
         Err(error) => {

@@ -8,10 +8,10 @@ use ditto_format::sketch::script::{FOREVER, Rules};
 
 use super::contents::{End, Sketch};
 use super::scripts::{Scripts, milliseconds};
-use super::tree::{self, Tree};
+use super::tree::Tree;
 use crate::error::{Error, SketchError};
 use crate::process::machine_settings;
-use crate::process::wakeups::Wakeups;
+use crate::process::wakeups::{Wakeups, deadly_signals};
 use crate::report::{self, signal_name};
 use crate::session::Sink;
 use crate::trace::{Outcome, Trace};
@@ -41,7 +41,7 @@ pub fn replay(trace: &mut Trace, sink: &Sink) -> Result<Outcome, Error> {
     sink.say("this is a sketch, so the program runs live: it reads its input again, and its effects are real");
 
     let (doorbell, is_asleep) = (AtomicU32::new(0), AtomicBool::new(false));
-    let wakeups = Wakeups::over(&doorbell, &is_asleep, &tree::SIGNALS);
+    let wakeups = Wakeups::over(&doorbell, &is_asleep, &deadly_signals());
     let mut tree = Tree::start(&trace.header().command, &scripts.environment(Role::Replay), sink, wakeups)?;
     let watched = supervise(&mut tree, &sketch, &scripts);
     let ended = tree.outcome;

@@ -23,11 +23,8 @@ use crate::record::QUIET_WAIT;
 use crate::session::{Environment, Launch, Sink};
 use crate::trace::Outcome;
 
-/// Whoever sends ditto one of these means the program. The first four also ask for the end.
-pub const SIGNALS: [i32; 8] = {
-    use libc::*;
-    [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGABRT]
-};
+/// The signals that ask for the end.
+const ENDING: [i32; 4] = [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM];
 
 pub struct Tree<'a> {
     pub wakeups: Wakeups<'a>,
@@ -62,7 +59,7 @@ impl<'a> Tree<'a> {
             if from_outside && self.outcome.is_none() {
                 tracee::signal(self.root, signal);
             }
-            self.was_interrupted |= SIGNALS[..4].contains(&signal) && (from_outside || sender == 0);
+            self.was_interrupted |= ENDING.contains(&signal) && (from_outside || sender == 0);
         }
         if self.reap() {
             return true;
