@@ -12,10 +12,11 @@ use super::{Finding, Problem};
 
 type Check = fn() -> Finding;
 
-pub const ALL: [(&str, Check); 7] = [
+pub const ALL: [(&str, Check); 8] = [
     ("Kernel", kernel),
     ("Processor", processor),
     ("ptrace", ptrace),
+    ("Other users", other_users),
     ("Memory files", memory_files),
     ("/proc", proc),
     ("Code cache", code_cache),
@@ -60,8 +61,13 @@ fn processor() -> Finding {
 fn ptrace() -> Finding {
     let scope = sysctl("kernel/yama/ptrace_scope");
     let Err(failure) = probes::in_child(probes::trace_a_child) else {
+        if let Err(failure) = probes::in_child(probes::trace_an_orphan) {
+            return Ok(format!(
+                "a child can be seized, but a daemon cannot ({failure}), so only a daemon's first thread can start programs"
+            ));
+        }
         let yama = scope.map_or(String::new(), |scope| format!(" (Yama scope {scope})"));
-        return Ok(format!("a child can be seized, stopped and read{yama}"));
+        return Ok(format!("a child can be seized, stopped and read, and a daemon seized{yama}"));
     };
     let remedy = match (status_field("TracerPid").filter(|&tracer| tracer != 0), scope) {
         (Some(tracer), _) => format!("Process {tracer} traces ditto already. Run ditto outside strace, gdb or ditto."),
@@ -70,6 +76,22 @@ fn ptrace() -> Finding {
         _ => refused("ptrace", "Allow ptrace in the security policy (SELinux: setsebool deny_ptrace off)."),
     };
     Err(Problem::new(failure, &remedy))
+}
+
+fn other_users() -> Finding {
+    if !ditto_tracer::can_be_left_behind() {
+        return Ok("a program stays within reach whichever user it can become".into());
+    }
+    let remedy = "docker run --cap-add SYS_PTRACE";
+    Ok(match probes::in_child(probes::read_another_users_process) {
+        Ok(()) => format!(
+            "without CAP_SYS_PTRACE, a program can drop its privileges, but cannot start another while its real and \
+             effective ids differ ({remedy})"
+        ),
+        Err(failure) => {
+            format!("without CAP_SYS_PTRACE, a program that changes its user cannot be recorded: {failure} ({remedy})")
+        }
+    })
 }
 
 fn memory_files() -> Finding {

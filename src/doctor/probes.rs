@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 use std::num::NonZeroUsize;
+use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, open};
@@ -15,7 +16,7 @@ use nix::sys::signal::{SigHandler, Signal, kill, signal};
 use nix::sys::stat::Mode;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::sys::{prctl, ptrace};
-use nix::unistd::{ForkResult, Pid, fork, ftruncate, getpid, getppid, pause};
+use nix::unistd::{ForkResult, Pid, close, fork, ftruncate, getpid, getppid, pause, pipe, read, write};
 use thiserror::Error;
 
 /// The address space that the engine reserves in a recorded process.
@@ -75,6 +76,51 @@ pub fn trace_a_child() -> nix::Result<()> {
     kill(child, Signal::SIGKILL)?;
     waitpid(child, None)?;
     traced.map(drop)
+}
+
+/// Under Yama's scope 1, a process whose parent is gone has to name its tracer.
+pub fn trace_an_orphan() -> nix::Result<()> {
+    let (tracer, (from_orphan, to_tracer), (alive, held)) = (getpid(), pipe()?, pipe()?);
+    let parent = spawn(|| {
+        // SAFETY: there is no other thread whose locks the child could inherit.
+        if unsafe { fork() }?.is_child() {
+            let _ = close(held.as_raw_fd());
+            // SAFETY: the call takes no pointer.
+            unsafe { libc::prctl(libc::PR_SET_PTRACER, tracer.as_raw() as libc::c_ulong) };
+            write(&to_tracer, &getpid().as_raw().to_ne_bytes())?;
+            // It ends with the probe, which closes the pipe.
+            read(&alive, &mut [0])?;
+        }
+        Ok(())
+    })?;
+    drop(to_tracer);
+    waitpid(parent, None)?;
+    let mut orphan = [0; 4];
+    read(&from_orphan, &mut orphan)?;
+    ptrace::seize(Pid::from_raw(i32::from_ne_bytes(orphan)), ptrace::Options::PTRACE_O_EXITKILL)
+}
+
+/// A child becomes nobody, and the probe reaches it as the tracer would.
+pub fn read_another_users_process() -> nix::Result<()> {
+    const NOBODY: u32 = 65534;
+    let ((from_child, to_parent), (alive, held)) = (pipe()?, pipe()?);
+    let child = spawn(|| {
+        close(held.as_raw_fd())?;
+        // SAFETY: the calls take no pointers.
+        Errno::result(unsafe { libc::setgid(NOBODY) | libc::setuid(NOBODY) })?;
+        prctl::set_dumpable(true)?;
+        write(&to_parent, &[0])?;
+        read(&alive, &mut [0]).map(drop)
+    })?;
+    drop(to_parent);
+    read(&from_child, &mut [0])?;
+    // SAFETY: the calls take no pointers.
+    unsafe { (libc::setfsgid(NOBODY), libc::setfsuid(NOBODY)) };
+    let reached =
+        open(format!("/proc/{child}/mem").as_str(), OFlag::O_RDWR, Mode::empty()).and_then(|_| kill(child, None));
+    drop(held);
+    waitpid(child, None)?;
+    reached
 }
 
 pub fn execute_a_memory_file() -> nix::Result<()> {

@@ -13,6 +13,7 @@ mod hunt;
 mod info;
 mod interruptions;
 mod parallelism;
+mod privileges;
 mod real_programs;
 mod refusals;
 mod relaxed;
@@ -43,6 +44,7 @@ fn main() -> ExitCode {
         info::trials(),
         interruptions::trials(),
         parallelism::trials(),
+        privileges::trials(),
         real_programs::trials(),
         refusals::trials(),
         relaxed::trials(),

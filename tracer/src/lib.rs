@@ -24,6 +24,7 @@ pub mod trace;
 pub use debug::{DebugOptions, Frontend, Landmark, debug};
 pub use ditto_format::{Cpu, Granularity, Order, ThreadId, shim};
 pub use error::{CANNOT_GO_ON, Error, SketchError};
+pub use process::access::can_be_left_behind;
 pub use record::RecordOptions;
 pub use resolve::{Resolution, ResolveError, resolve};
 pub use session::Sink;

@@ -7,7 +7,7 @@
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::arch::asm;
-use core::mem::MaybeUninit;
+use core::mem::{MaybeUninit, offset_of};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
@@ -87,6 +87,17 @@ pub fn pins() -> u64 {
     let all = STACKS.lock();
     let living = all.iter().filter(|stacks| stacks.in_use.load(Acquire) != 0);
     living.fold(0, |pins, stacks| pins | stacks.local.pin.load(SeqCst))
+}
+
+/// Has Linux clear `word` when the calling thread ends, in place of the word that frees the thread's stacks.
+/// `None` undoes that, as the thread must before it ends while its process goes on.
+///
+/// # Safety
+/// `local` must be the caller's, and `word` no Rust value.
+pub unsafe fn clear_at_exit(local: &'static Local, word: Option<u64>) {
+    let own = sys::address(local) - offset_of!(Stacks, local) as u64 + offset_of!(Stacks, in_use) as u64;
+    // SAFETY: as the caller promises.
+    unsafe { sys::call(linux::__NR_set_tid_address, [word.unwrap_or(own)]) };
 }
 
 /// The inbox of the thread whose signal stack starts at `start`.

@@ -15,6 +15,13 @@ use crate::host::sys::{self, error};
 use crate::schedule::steering;
 use crate::task::Task;
 
+/// What the program is told, whatever the kernel has.
+static DUMPABLE: AtomicU64 = AtomicU64::new(1);
+
+pub fn note_dumpable(value: u64) {
+    DUMPABLE.store(value, Relaxed);
+}
+
 pub fn arch_prctl(task: &mut Task, code: u64, address: u64) -> i64 {
     match code {
         sys::ARCH_GET_FS | sys::ARCH_GET_GS => {
@@ -39,7 +46,6 @@ pub fn arch_prctl(task: &mut Task, code: u64, address: u64) -> i64 {
 }
 
 pub fn prctl(task: &mut Task, relay: &mut Relay, call @ Call { arguments, .. }: Call) -> Outcome {
-    static DUMPABLE: AtomicU64 = AtomicU64::new(1);
     match arguments[0] as u32 {
         // A process that is not dumpable would lock the tracer out.
         prctl::PR_SET_DUMPABLE if arguments[1] <= 1 => {

@@ -11,8 +11,8 @@ use core::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use ditto_format::shared::{Request, activity};
 use linux_raw_sys::general as linux;
 
-use super::spawn::{self, BORROWERS};
-use super::{Call, Kernel, Outcome, output, relay, restore_mask, shut_out_signals};
+use super::spawn::BORROWERS;
+use super::{Call, Kernel, Outcome, output, relay, restore_mask, shut_out_signals, tracing};
 use crate::host::inbox::{FAULTS, bit};
 use crate::host::{sys, thread, tracer};
 use crate::machine::signals::{self, Action};
@@ -35,7 +35,7 @@ pub fn call(kernel: &mut Kernel, task: &mut Task, number: u32, status: u64) -> O
         );
         sys::exit_process(status);
     }
-    kernel.exit_words.leave(task);
+    kernel.exit_words.leave(task, &kernel.process);
     let line = task.line();
     task.leave();
     if !task.scheduler.needs().own_slot {
@@ -56,7 +56,7 @@ pub fn call(kernel: &mut Kernel, task: &mut Task, number: u32, status: u64) -> O
 fn end_process(kernel: &mut Kernel, task: &mut Task, failure: Option<Request>) {
     output::hush(&kernel.process);
     if kernel.process.borrows_memory {
-        kernel.exit_words.leave(task);
+        kernel.exit_words.leave(task, &kernel.process);
         return task.leave();
     }
     for _ in (0..BORROWER_GRACE).take_while(|_| BORROWERS.load(Relaxed) > 0) {
@@ -82,7 +82,7 @@ pub fn die(kernel: &mut Kernel, task: &mut Task, signal: u32) -> ! {
 }
 
 pub fn exec(kernel: &mut Kernel, task: &mut Task, call: Call) -> Outcome {
-    spawn::get_traced(kernel, task);
+    tracing::get_traced(kernel, task);
     kernel.relay.staged(task, call, |task, staged| {
         output::hush(&kernel.process);
         // SAFETY: this is the record's thread.

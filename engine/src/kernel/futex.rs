@@ -5,11 +5,12 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::GuestAddress;
+use ditto_format::layout::USER_END;
 use ditto_format::shared::activity;
-use linux_raw_sys::errno::{EAGAIN, EDEADLK, EFAULT, EINTR, EINVAL, ENOSYS, EPERM};
+use linux_raw_sys::errno::{EAGAIN, EFAULT, EINVAL, ENOSYS};
 use linux_raw_sys::general as linux;
 
-use super::{Outcome, relay};
+use super::{Outcome, borrowers, inheriting, relay};
 use crate::host::lock::MutexGuard;
 use crate::host::sys::{self, error};
 use crate::host::{guest, tracer};
@@ -22,7 +23,7 @@ use crate::task::Task;
 
 /// When a wait gives up: the futex operation that understands the time, and the address of that.
 #[derive(Clone, Copy)]
-struct Deadline {
+pub struct Deadline {
     operation: u32,
     time: Option<[u64; 2]>,
 }
@@ -31,47 +32,76 @@ pub fn call(task: &mut Task, arguments: [u64; 6]) -> Outcome {
     let [address, operation, value, fourth, second_address, last] = arguments;
     let (value, last, clock) = (value as u32, last as u32, operation as u32 & linux::FUTEX_CLOCK_REALTIME);
     let command = operation as u32 & linux::FUTEX_CMD_MASK as u32;
-    if !address.is_multiple_of(4) {
-        return Ok(error(EINVAL));
-    }
+    let deadline = match check(task, arguments) {
+        Ok(time) => Deadline {
+            time,
+            operation: match command {
+                linux::FUTEX_WAIT => linux::FUTEX_WAIT,
+                linux::FUTEX_LOCK_PI => linux::FUTEX_WAIT_BITSET | linux::FUTEX_CLOCK_REALTIME,
+                _ => linux::FUTEX_WAIT_BITSET | clock,
+            },
+        },
+        Err(errno) => return Ok(error(errno)),
+    };
     if let Some(alias) = mirror::alias_of(address) {
         return shared_futex(task, command, alias, arguments);
     }
     task.memory.use_copies(ditto_format::log::Span::new(address, 4));
-    let mut deadline = |operation: u32| {
-        let time = if fourth == 0 { None } else { Some(task.memory.get(fourth)?) };
-        Some(Deadline { operation, time })
-    };
-    let deadline = match command {
-        linux::FUTEX_WAIT => deadline(linux::FUTEX_WAIT | clock),
-        linux::FUTEX_WAIT_BITSET | linux::FUTEX_LOCK_PI2 => deadline(linux::FUTEX_WAIT_BITSET | clock),
-        linux::FUTEX_LOCK_PI => deadline(linux::FUTEX_WAIT_BITSET | linux::FUTEX_CLOCK_REALTIME),
-        _ => None,
-    };
-    Ok(match (command, deadline) {
-        (linux::FUTEX_WAIT_BITSET | linux::FUTEX_WAKE_BITSET, _) if last == 0 => error(EINVAL),
-        (linux::FUTEX_WAIT, Some(deadline)) => wait(task, address, value, ANYONE, deadline)?,
-        (linux::FUTEX_WAIT_BITSET, Some(deadline)) => wait(task, address, value, last, deadline)?,
-        (linux::FUTEX_LOCK_PI | linux::FUTEX_LOCK_PI2, Some(_)) | (linux::FUTEX_TRYLOCK_PI, _) => {
-            lock_owned(task, address, deadline)?
+    Ok(match command {
+        linux::FUTEX_WAIT | linux::FUTEX_WAIT_BITSET => {
+            let bits = if command == linux::FUTEX_WAIT { ANYONE } else { last };
+            borrowers::await_word(task, address, |task| wait(task, address, value, bits, deadline))?
         }
-        (linux::FUTEX_WAIT | linux::FUTEX_WAIT_BITSET | linux::FUTEX_LOCK_PI | linux::FUTEX_LOCK_PI2, None) => {
-            error(EFAULT)
-        }
-        (linux::FUTEX_WAKE, _) if task.is_serial && value == 1 => {
+        linux::FUTEX_LOCK_PI | linux::FUTEX_LOCK_PI2 => inheriting::lock(task, address, Some(deadline))?,
+        linux::FUTEX_TRYLOCK_PI => inheriting::lock(task, address, None)?,
+        linux::FUTEX_WAKE if task.is_serial && value == 1 => {
             futexes::wake_chosen(GuestAddress(address), |count| task.scheduler.choose(count))
         }
-        (linux::FUTEX_WAKE, _) => wake(address, value, ANYONE),
-        (linux::FUTEX_WAKE_BITSET, _) => wake(address, value, last),
-        (linux::FUTEX_REQUEUE, _) => requeue(address, value, second_address, fourth as u32, None),
-        (linux::FUTEX_CMP_REQUEUE, _) => requeue(address, value, second_address, fourth as u32, Some(last)),
-        (linux::FUTEX_WAKE_OP, _) => wake_after_change(task, address, value, second_address, fourth as u32, last),
-        (linux::FUTEX_UNLOCK_PI, _) => unlock_owned(task, address),
+        linux::FUTEX_WAKE => wake(address, value, ANYONE),
+        linux::FUTEX_WAKE_BITSET => wake(address, value, last),
+        linux::FUTEX_REQUEUE => requeue(address, value, second_address, fourth as u32, None),
+        linux::FUTEX_CMP_REQUEUE => requeue(address, value, second_address, fourth as u32, Some(last)),
+        linux::FUTEX_WAKE_OP => wake_after_change(task, address, value, second_address, fourth as u32, last),
+        linux::FUTEX_UNLOCK_PI => inheriting::unlock(task, address),
         _ => {
             task.notice(format_args!("futex operation {command} cannot be recorded, so it fails with ENOSYS"));
             error(ENOSYS)
         }
     })
+}
+
+/// Refuses what Linux would, in its order. Returns the time at which a wait gives up.
+fn check(task: &mut Task, [address, operation, _, fourth, second, last]: [u64; 6]) -> Result<Option<[u64; 2]>, u32> {
+    use linux::{FUTEX_CMP_REQUEUE, FUTEX_CMP_REQUEUE_PI, FUTEX_FD, FUTEX_LOCK_PI, FUTEX_LOCK_PI2, FUTEX_REQUEUE};
+    use linux::{FUTEX_WAIT, FUTEX_WAIT_BITSET, FUTEX_WAIT_REQUEUE_PI, FUTEX_WAKE_BITSET, FUTEX_WAKE_OP};
+    let (operation, command) = (operation as u32, operation as u32 & linux::FUTEX_CMD_MASK as u32);
+    let has_clock = matches!(command, FUTEX_WAIT_BITSET | FUTEX_WAIT_REQUEUE_PI | FUTEX_LOCK_PI2);
+    let has_time = fourth != 0 && (has_clock || matches!(command, FUTEX_WAIT | FUTEX_LOCK_PI));
+    let time: Option<[u64; 2]> = has_time.then(|| task.memory.get(fourth).ok_or(EFAULT)).transpose()?;
+    if time.is_some_and(|[seconds, nanoseconds]| (seconds as i64) < 0 || nanoseconds >= 1_000_000_000) {
+        return Err(EINVAL);
+    }
+    if operation & linux::FUTEX_CLOCK_REALTIME != 0 && !has_clock || command == FUTEX_FD || command > FUTEX_LOCK_PI2 {
+        return Err(ENOSYS);
+    }
+    if matches!(command, FUTEX_WAIT_BITSET | FUTEX_WAKE_BITSET) && last as u32 == 0 {
+        return Err(EINVAL);
+    }
+    let has_second = matches!(command, FUTEX_REQUEUE | FUTEX_CMP_REQUEUE | FUTEX_WAKE_OP | FUTEX_CMP_REQUEUE_PI);
+    for word in [address].into_iter().chain(has_second.then_some(second)) {
+        if !word.is_multiple_of(4) {
+            return Err(EINVAL);
+        }
+        // A private futex is only an address, but a shared one has to have a page.
+        if word > USER_END
+            || operation & linux::FUTEX_PRIVATE_FLAG == 0
+                && mirror::alias_of(word).is_none()
+                && guest::read_u32(word).is_none()
+        {
+            return Err(EFAULT);
+        }
+    }
+    Ok(time)
 }
 
 /// Other processes may sleep on this futex, so it is the kernel's. What it writes there is input like any other.
@@ -92,7 +122,7 @@ fn shared_futex(task: &mut Task, command: u32, alias: u64, mut arguments: [u64; 
     }
 }
 
-fn wait(task: &mut Task, address: u64, expected: u32, bits: u32, deadline: Deadline) -> Outcome {
+pub fn wait(task: &mut Task, address: u64, expected: u32, bits: u32, deadline: Deadline) -> Outcome {
     let queues = QUEUES.lock();
     match guest::read_u32(address) {
         None => Ok(error(EFAULT)),
@@ -146,7 +176,13 @@ fn wake_after_change(task: &mut Task, address: u64, count: u32, second: u64, sec
     let field = |shift: u32| (code << (20 - shift)) as i32 >> 20;
     let operand = if code >> 31 == 1 { 1 << (field(12) & 31) } else { field(12) as u32 };
     let (operation, comparison) = (code >> 28 & 7, code >> 24 & 15);
-    if operation > linux::FUTEX_OP_XOR || comparison > linux::FUTEX_OP_CMP_GE || mirror::alias_of(second).is_some() {
+    if mirror::alias_of(second).is_some() {
+        task.notice(format_args!(
+            "FUTEX_WAKE_OP from private to shared memory cannot be recorded, so it fails with ENOSYS"
+        ));
+        return error(ENOSYS);
+    }
+    if operation > linux::FUTEX_OP_XOR {
         return error(ENOSYS);
     }
     let changed = task.memory.change_word(second, |old| match operation {
@@ -158,45 +194,12 @@ fn wake_after_change(task: &mut Task, address: u64, count: u32, second: u64, sec
     });
     let Some(order) = changed.map(|old| (old as i32).cmp(&field(0))) else { return error(EFAULT) };
     let holds = [order.is_eq(), order.is_ne(), order.is_lt(), order.is_le(), order.is_gt(), order.is_ge()];
-    wake(address, count, ANYONE) + if holds[comparison as usize] { wake(second, second_count, ANYONE) } else { 0 }
+    // Linux has changed the word before it finds the comparison unknown.
+    let Some(&holds) = holds.get(comparison as usize) else { return error(ENOSYS) };
+    wake(address, count, ANYONE) + if holds { wake(second, second_count, ANYONE) } else { 0 }
 }
 
-/// Locks a priority-inheriting futex, whose word names its owner. Without a deadline it only tries.
-fn lock_owned(task: &mut Task, address: u64, deadline: Option<Deadline>) -> Outcome {
-    let tid = task.tid;
-    loop {
-        // Unlocking wakes every sleeper, and those that lose set the bit again.
-        let old = task.memory.change_word(address, |old| match old & linux::FUTEX_TID_MASK {
-            0 => old & linux::FUTEX_OWNER_DIED | tid,
-            owner if owner == tid || deadline.is_none() => old,
-            _ => old | linux::FUTEX_WAITERS,
-        });
-        let Some(old) = old else { return Ok(error(EFAULT)) };
-        let waited = match (old & linux::FUTEX_TID_MASK, deadline) {
-            (0, _) => return Ok(0),
-            (owner, _) if owner == tid => return Ok(error(EDEADLK)),
-            (_, None) => return Ok(error(EAGAIN)),
-            (_, Some(deadline)) => wait(task, address, old | linux::FUTEX_WAITERS, ANYONE, deadline),
-        };
-        match waited {
-            Ok(result) if result == 0 || result == error(EAGAIN) => {}
-            // Linux always restarts this operation after a signal.
-            Ok(result) if result != error(EINTR) => return Ok(result),
-            _ => return Err(Interrupted::Before),
-        }
-    }
-}
-
-fn unlock_owned(task: &mut Task, address: u64) -> i64 {
-    let tid = task.tid;
-    match task.memory.change_word(address, |old| if old & linux::FUTEX_TID_MASK == tid { 0 } else { old }) {
-        None => error(EFAULT),
-        Some(old) if old & linux::FUTEX_TID_MASK != tid => error(EPERM),
-        Some(_) => wake(address, i32::MAX as u32, ANYONE).min(0),
-    }
-}
-
-fn wake(address: u64, count: u32, bits: u32) -> i64 {
+pub fn wake(address: u64, count: u32, bits: u32) -> i64 {
     futexes::wake(GuestAddress(address), count, bits)
 }
 

@@ -4,6 +4,7 @@
 //! out itself those that touch what it has taken over: threads, futexes, signals, mappings and output. Each of those
 //! parts has a file and keeps its own state.
 
+mod borrowers;
 mod burst;
 pub mod clocks;
 mod control;
@@ -11,6 +12,7 @@ mod descriptors;
 mod exchange;
 mod exit;
 mod futex;
+mod inheriting;
 mod limits;
 pub mod mapping;
 mod messaging;
@@ -23,6 +25,7 @@ mod robust;
 mod seccomp;
 mod signal;
 mod spawn;
+mod tracing;
 mod view;
 
 use alloc::boxed::Box;
@@ -258,7 +261,7 @@ impl Kernel {
             Handler::Plain | Handler::Read | Handler::Namespace => relay.pass_on(task, call),
             Handler::Children => {
                 let_children_be_released(task, call);
-                relay.pass_on(task, call)
+                relay.pass_on(task, call).inspect(|_| borrowers::catch_up(task))
             }
             Handler::Clock => relay.staged(task, call, |_, staged| Ok(clocks::read(number, staged))),
             Handler::Write => self.output.write(task, relay, call),
@@ -270,13 +273,14 @@ impl Kernel {
             Handler::Ptrace => Ok(self.tracees.call(task, arguments)),
             Handler::Remote => remote::call(task, relay, call),
             Handler::Futex if number == linux::__NR_futex => futex::call(task, arguments),
-            Handler::Futex => Ok(self.exit_words.call(task, number, arguments)),
+            Handler::Futex => Ok(self.exit_words.call(task, &self.process, number, arguments)),
             Handler::Signal if number == linux::__NR_rt_sigaction => {
                 self.signals.call(task, number, arguments).inspect(|_| view::note_actions(task, &self.process.actions))
             }
             Handler::Signal => self.signals.call(task, number, arguments),
             Handler::AwaitSignal => self.signals.wait(task, relay, call),
             Handler::SendSignal => self.signals.send(task, relay, call),
+            Handler::Identity => tracing::change_identity(self, task, call),
             Handler::Spawn => spawn::call(self, task, call, next),
             Handler::Exec => limits::lifted(task, |task| exit::exec(self, task, call)),
             Handler::Exit => exit::call(self, task, number, arguments[0]),

@@ -11,18 +11,18 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use ditto_format::ThreadId;
 use ditto_format::layout::USER_END;
 use ditto_format::log::{Child, Entry};
-use ditto_format::shared::{Birth, Identity, MAX_THREADS, Request};
+use ditto_format::shared::{Birth, Identity, MAX_THREADS};
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EAGAIN, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
-use super::{Call, Kernel, Outcome, Process, restore_mask, shut_out_signals, signal, view};
+use super::{Call, Kernel, Outcome, Process, borrowers, restore_mask, shut_out_signals, signal, tracing, view};
 use crate::cache;
 use crate::host::lock::spin_until;
 use crate::host::per_process::per_process;
 use crate::host::sys::{self, Scope, error, failed};
 use crate::host::thread;
-use crate::host::tracer::{self, Line, shared};
+use crate::host::tracer::{Line, shared};
 use crate::log_writer::LogWriter;
 use crate::machine::{Machine, Next};
 use crate::memory::{checks, mirror};
@@ -56,6 +56,10 @@ struct Cloning {
 impl Cloning {
     fn has(&self, flag: u32) -> bool {
         self.flags & flag != 0
+    }
+
+    fn cleared_word(&self) -> u64 {
+        if self.has(linux::CLONE_CHILD_CLEARTID) { self.child_word } else { 0 }
     }
 }
 
@@ -95,9 +99,6 @@ impl Heritage {
         if birth == Birth::Fork || cloning.has(linux::CLONE_VFORK) {
             kernel.signals.stack = parent.signals.stack;
         }
-        if cloning.has(linux::CLONE_CHILD_CLEARTID) {
-            kernel.exit_words.tid_word = cloning.child_word;
-        }
         let waiter = Arc::default();
         Self {
             scheduler: task.scheduler.child(cloning.child.thread, &waiter),
@@ -113,7 +114,7 @@ impl Heritage {
     }
 
     fn live(self, local: &'static thread::Local) -> ! {
-        let Self { cloning, line, parent, birth, kernel, .. } = self;
+        let Self { cloning, line, parent, birth, mut kernel, .. } = self;
         let (thread, tid) = (cloning.child.thread, sys::tid());
         view::begin(line, birth, &local.inbox);
         line.record.introduce(Identity { thread, parent, birth, pid: sys::pid(), tid });
@@ -126,6 +127,7 @@ impl Heritage {
         if birth == Birth::Fork {
             mirror::mark_inputs_again(&mut task.memory.order);
         }
+        kernel.exit_words.set_tid_word(&task, &kernel.process, cloning.cleared_word());
         // Like the kernel, ignore a bad address.
         let _ = cloning.has(linux::CLONE_CHILD_SETTID) && task.memory.put(cloning.child_word, &tid);
         if task.is_serial {
@@ -179,7 +181,7 @@ pub fn call(kernel: &mut Kernel, task: &mut Task, Call { number, arguments, .. }
     let child = Child { thread: shared().new_thread_id(), stack, thread_pointer };
     let heritage = Heritage::new(kernel, task, Cloning { flags, parent_word, child_word, child }, line, next);
     if heritage.birth != Birth::Thread {
-        get_traced(kernel, task);
+        tracing::get_traced(kernel, task);
     }
     let result = match heritage.birth {
         Birth::Thread => spawn_thread(task, heritage),
@@ -221,7 +223,8 @@ fn spawn_thread(task: &mut Task, heritage: Heritage) -> i64 {
         heritage.live(local)
     };
     // A traced thread would stop for the tracer twice before it ran.
-    let tid = thread::spawn((cloning.flags & !WITHHELD | linux::CLONE_UNTRACED).into(), &mut 0, Box::new(body));
+    let untraced = if tracing::is_out_of_reach() { 0 } else { linux::CLONE_UNTRACED };
+    let tid = thread::spawn((cloning.flags & !WITHHELD | untraced).into(), &mut 0, Box::new(body));
     if !failed(tid) {
         tell_parent(task, &cloning, tid, 0);
         THREADS.fetch_add(1, Release);
@@ -235,13 +238,6 @@ fn spawn_thread(task: &mut Task, heritage: Heritage) -> i64 {
     tid
 }
 
-/// Has the tracer attach to this thread, so that it sees the process or program that comes of it.
-pub fn get_traced(kernel: &mut Kernel, task: &Task) {
-    if !core::mem::replace(&mut kernel.is_traced, true) && task.line().request(Request::Attach) == Request::REFUSED {
-        tracer::fail(format_args!("cannot attach to thread {}, which is starting another program", task.tid));
-    }
-}
-
 fn spawn_borrower(task: &mut Task, heritage: Heritage) -> i64 {
     let (cloning, mut descriptor) = (heritage.cloning, 0);
     // A parent that waits for the child is not running meanwhile, so the two count as one thread.
@@ -250,12 +246,18 @@ fn spawn_borrower(task: &mut Task, heritage: Heritage) -> i64 {
     THREADS.fetch_add(usize::from(!waits), Release);
     checks::require();
     task.log(&Entry::Spawn(cloning.child));
+    let line = heritage.line;
+    borrowers::set_word(line, cloning.child.thread, cloning.cleared_word());
     let body = Box::new(move |local| heritage.live(local));
     let pid = task.away(|_| thread::spawn((cloning.flags & !WITHHELD).into(), &mut descriptor, body));
     if waits || failed(pid) {
         BORROWERS.fetch_sub(1, Relaxed);
         // The child may have run unchecked in another slot.
         task.alone(|_| ());
+        if failed(pid) {
+            borrowers::set_word(line, cloning.child.thread, 0);
+        }
+        borrowers::catch_up(task);
     }
     tell_parent(task, &cloning, pid, descriptor);
     pid

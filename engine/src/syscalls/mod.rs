@@ -70,6 +70,8 @@ pub enum Handler {
     /// Waits for signals or under a mask of its own, or asks which signals are pending.
     AwaitSignal,
     SendSignal,
+    /// Changes the thread's user or group.
+    Identity,
     Spawn,
     Exec,
     Exit,

@@ -70,7 +70,8 @@ impl Shortcut {
         let role = Role::of(row.number, 0);
         // Event loops call this one, and mostly without a mask.
         let unwanted = if row.number == linux_raw_sys::general::__NR_epoll_pwait { Some(4) } else { None };
-        if !matches!(row.handler, Handler::Plain | Handler::Clock | Handler::Read | Handler::Write) && unwanted.is_none()
+        if !matches!(row.handler, Handler::Plain | Handler::Clock | Handler::Read | Handler::Write)
+            && unwanted.is_none()
             || matches!(role, Some(Role::Open))
         {
             return None;

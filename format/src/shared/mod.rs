@@ -74,6 +74,8 @@ pub struct Settings {
     /// Whether the kernel lets programs set the `fs` and `gs` bases themselves.
     pub base_instructions: bool,
     pub tracer: u32,
+    /// The tracer's user and group, if the program can leave them and the tracer cannot attach to other users.
+    pub tracer_ids: Option<[u32; 2]>,
     /// Whether the tracer wants to hear at once that all threads of a process are asleep.
     pub ends_when_stuck: bool,
     /// The device and inode of standard output and error, unless they are closed or `/dev/null`.

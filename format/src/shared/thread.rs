@@ -252,6 +252,12 @@ pub struct ThreadRecord {
     pub wanted: AtomicU64,
     /// The thread's process is stopped, and the tracer lets it run only to pass on its turn to write.
     pub is_released: AtomicBool,
+    /// The thread wants a kick when a process that shares another's memory is gone.
+    pub awaits_borrower: AtomicBool,
+    /// The thread is ending, and has given up its robust locks.
+    pub has_left: AtomicBool,
+    /// The address of its list of those.
+    pub robust_head: AtomicU64,
 
     pub log_end: AtomicU32,
     /// Once the log has ended: the clock at which the replayed thread stops.
@@ -287,6 +293,9 @@ impl ThreadRecord {
         self.withheld.store(0, Relaxed);
         self.wanted.store(0, Relaxed);
         self.is_released.store(false, Relaxed);
+        self.awaits_borrower.store(false, Relaxed);
+        self.has_left.store(false, Relaxed);
+        self.robust_head.store(0, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
         self.waits_for.store(waits::NOTHING, Relaxed);
         self.asking.store(false, Relaxed);

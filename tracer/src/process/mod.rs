@@ -1,5 +1,6 @@
 //! The means of supervising a process: ptrace, shared memory, the engine's loader, and sleeping until it needs us.
 
+pub mod access;
 pub mod loader;
 pub mod maps;
 pub mod segment;
@@ -23,6 +24,7 @@ pub fn machine_settings() -> Settings {
         one_cpu: cpus == 1,
         base_instructions: auxiliary_value(libc::AT_HWCAP2) & HWCAP2_FSGSBASE != 0,
         tracer: std::process::id(),
+        tracer_ids: access::can_be_left_behind().then(access::own_ids),
         ..Settings::default()
     }
 }

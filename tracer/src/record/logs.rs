@@ -4,12 +4,13 @@
 
 #![allow(unsafe_code)]
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use ditto_format::shared::{Birth, Identity, Shared, state};
 use ditto_format::{Clock, Position, ThreadId};
 
 use crate::process::segment::{notify, wake_all};
+use crate::process::tracee;
 use crate::trace::{LogPiece, Origin, ThreadEnd, ThreadStart, TraceWriter};
 
 /// For each record in use: its thread, and the clock that the trace has its log up to.
@@ -81,7 +82,11 @@ impl Logs {
                 wake_all(turn);
             }
         }
-        record.state.store(state::FREE, Release);
+        record.state.store(state::FREE, SeqCst);
+        if identity.birth == Birth::Vfork {
+            let waiting = self.threads().filter(|&(index, _)| shared.record(index).awaits_borrower.load(SeqCst));
+            waiting.for_each(|(_, thread)| tracee::kick(thread.pid, thread.tid));
+        }
     }
 }
 

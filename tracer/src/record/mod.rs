@@ -28,6 +28,7 @@ use ditto_format::{Cpu, Granularity, Order};
 use nix::sys::stat::{FileStat, fstat};
 
 use crate::error::{Attempt, Error};
+use crate::process::access::AsOwner;
 use crate::process::segment::{self, Segment};
 use crate::process::tracee::{self, Event, Poll, Stopped};
 use crate::process::wakeups::Wakeups;
@@ -310,6 +311,12 @@ impl<'a> Recording<'a> {
     #[allow(unsafe_code)]
     fn try_enter(&mut self, tracee: &Stopped, former_tid: u32) -> Result<(), Error> {
         let (segment, pid) = (self.segment, tracee.id());
+        let owner = AsOwner::of(pid);
+        if owner.is_mixed {
+            let name = std::fs::read_to_string(format!("/proc/{pid}/comm")).unwrap_or_default();
+            let reason = "its real and effective user or group differ, for which ditto needs CAP_SYS_PTRACE";
+            return Err(Error::Unrecordable { program: name.trim_end().into(), reason });
+        }
         let program = NewProgram::open(tracee).to("read the program's executable")?;
         let refuse = |reason| Err(Error::Unrecordable { program: program.path.clone(), reason });
         if let Some(reason) = program.objection().to("read the program's registers")? {
@@ -366,6 +373,7 @@ impl<'a> Recording<'a> {
             Some((segment.record(index), identity, segment.record(index).request()?))
         };
         for (record, identity, request) in self.logs.threads().filter_map(asked).collect::<Vec<_>>() {
+            let _owner = AsOwner::of(identity.tid);
             let reply = match request {
                 Request::Embed { descriptor, is_shared } => {
                     self.files.embed(identity, descriptor, is_shared, &segment.file_changes, &mut self.writer)

@@ -172,7 +172,7 @@ pub fn intercept(kernel: &mut Kernel, task: &mut Task, next: Next) -> Option<Out
 
 /// The call returns its own number, and a `SIGSYS` follows that cannot be put off.
 fn trap(kernel: &mut Kernel, task: &mut Task, number: u32, detail: u32, next: Next) -> Outcome {
-    let handler = kernel.process.actions.swap(linux::SIGSYS, None).handler;
+    let handler = kernel.process.actions.get(linux::SIGSYS).handler;
     if handler <= Action::IGNORE || task.inbox().blocked() & bit(linux::SIGSYS) != 0 {
         return kill_process(kernel, task, linux::SIGSYS);
     }

@@ -40,6 +40,8 @@ pub struct AlternateStack {
     start: u64,
     size: u64,
     disarms: bool,
+    /// It was given with `SS_ONSTACK`, which means nothing but shows in a frame.
+    was_marked: bool,
 }
 
 impl AlternateStack {
@@ -54,24 +56,31 @@ impl AlternateStack {
         [self.start, (state | (linux::SS_AUTODISARM * u32::from(self.disarms))).into(), self.size]
     }
 
+    /// As a frame has it, which does not tell whether the interrupted code was on it.
+    fn saved(&self) -> [u64; 3] {
+        let [start, flags, size] = self.describe(0);
+        [start, flags | u64::from(linux::SS_ONSTACK * u32::from(self.was_marked)), size]
+    }
+
     pub fn set(&mut self, [start, flags, size]: [u64; 3], stack_pointer: u64) -> i64 {
         let disarms = flags as u32 & linux::SS_AUTODISARM != 0;
         *self = match flags as u32 & !linux::SS_AUTODISARM {
             _ if self.holds(stack_pointer) => return error(EPERM),
-            linux::SS_DISABLE => Self::default(),
+            linux::SS_DISABLE => Self { disarms, ..Self::default() },
             0 | linux::SS_ONSTACK if size < linux::MINSIGSTKSZ.into() => return error(ENOMEM),
-            0 | linux::SS_ONSTACK => Self { start, size, disarms },
+            mode @ (0 | linux::SS_ONSTACK) => Self { start, size, disarms, was_marked: mode != 0 },
             _ => return error(EINVAL),
         };
         0
     }
 }
 
-/// Fails if there is no room for the frame.
+/// Fails if there is no room for the frame, or no way back from the handler.
 pub fn enter_handler(task: &mut Task, alternate: &mut AlternateStack, signal: &Signal, action: &Action) -> Option<()> {
     let (registers, stack) = (task.machine.registers, *alternate);
     let stack_pointer = task.machine.get(Gpr::RSP);
-    let switches = action.has(linux::SA_ONSTACK) && stack.size > 0 && !stack.holds(stack_pointer);
+    let switches =
+        action.has(linux::SA_ONSTACK) && stack.size > 0 && !stack.holds(stack_pointer.wrapping_sub(RED_ZONE));
     let top = if switches { stack.start.wrapping_add(stack.size) } else { stack_pointer.wrapping_sub(RED_ZONE) };
 
     let mut state = Vectors::capture(&task.machine);
@@ -81,13 +90,13 @@ pub fn enter_handler(task: &mut Task, alternate: &mut AlternateStack, signal: &S
     state.0[DESCRIPTION..][..size_of_val(&description)].copy_from_slice(description.as_bytes());
     let state_at = top.checked_sub(size as u64 + 4)? & !63;
     let frame_at = (state_at.checked_sub(size_of::<Frame>() as u64)? & !15).checked_sub(8)?;
-    if (switches || stack.holds(stack_pointer)) && frame_at <= stack.start {
+    if (switches || stack.holds(stack_pointer)) && frame_at <= stack.start || !action.has(linux::SA_RESTORER) {
         return None;
     }
 
     let mut context = UserContext::default();
     (0..16).for_each(|number| *context.register(Gpr(number)) = registers.general[usize::from(number)]);
-    (context.flags, context.stack, context.segments) = (CONTEXT_FLAGS, stack.describe(stack_pointer), SEGMENTS);
+    (context.flags, context.stack, context.segments) = (CONTEXT_FLAGS, stack.saved(), SEGMENTS);
     (context.pc, context.processor_flags, context.vectors) = (registers.pc, registers.flags, state_at);
     (context.error_code, context.trap_number) = (signal.error_code, signal.trap_number);
     context.fault_address = if signal.trap_number == PAGE_FAULT { signal.address() } else { 0 };

@@ -2,6 +2,7 @@
 
 use linux_raw_sys::general::{__user_cap_data_struct, __user_cap_header_struct};
 
+use crate::syscalls::Handler::Identity;
 use crate::syscalls::Row;
 use crate::syscalls::buffer::{Buffer::*, INT, Size, Size::*, int, long, one};
 use crate::syscalls::commands::system::KEYCTL;
@@ -19,17 +20,17 @@ pub(super) const ROWS: &[Row] = &[
     row!(__NR_getuid),
     row!(__NR_geteuid),
     row!(__NR_getresuid, Out(0, INT), Out(1, INT), Out(2, INT)),
-    row!(__NR_setuid),
-    row!(__NR_setreuid),
-    row!(__NR_setresuid),
-    row!(__NR_setfsuid),
+    row!(__NR_setuid).by(Identity),
+    row!(__NR_setreuid).by(Identity),
+    row!(__NR_setresuid).by(Identity),
+    row!(__NR_setfsuid).by(Identity),
     row!(__NR_getgid),
     row!(__NR_getegid),
     row!(__NR_getresgid, Out(0, INT), Out(1, INT), Out(2, INT)),
-    row!(__NR_setgid),
-    row!(__NR_setregid),
-    row!(__NR_setresgid),
-    row!(__NR_setfsgid),
+    row!(__NR_setgid).by(Identity),
+    row!(__NR_setregid).by(Identity),
+    row!(__NR_setresgid).by(Identity),
+    row!(__NR_setfsgid).by(Identity),
     row!(__NR_getgroups, Returned(1, int(0).of::<u32>())),
     row!(__NR_setgroups, In(1, Of(int(0).of::<u32>()))),
     row!(__NR_capget, MayUpdate(0, CAPABILITY_HEADER), InOutAtMost(1, CAPABILITY_SETS)),

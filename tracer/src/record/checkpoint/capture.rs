@@ -15,6 +15,7 @@ use ditto_format::shared::{Identity, Shared};
 
 use super::memory::Memory;
 use super::pages::PageStore;
+use crate::process::access::AsOwner;
 use crate::trace::{Cut, PageRun, ProcessState, ThreadState, TraceWriter, limits};
 
 /// Memory is read in steps that stay in the processor's cache until they are hashed.
@@ -36,6 +37,7 @@ pub fn capture(
     let mut processes = Vec::new();
     for mut members in spaces.into_values() {
         members.sort_unstable_by_key(|(identity, _)| identity.thread);
+        let _owner = AsOwner::of(members[0].0.tid);
         let memory = Memory::open(members[0].0.tid)?;
         let areas = areas(&memory, members[0].1.areas)?;
         let pages = pages(&memory, &areas, store, writer)?;

@@ -15,6 +15,7 @@ use ditto_format::log::Registers;
 use ditto_format::shared::{Identity, Shared, ThreadRecord, activity, state};
 use ditto_format::{GuestAddress, ThreadId};
 
+use crate::process::access::AsOwner;
 use crate::trace::{Activity, Cause, Holder, Standing, TraceWriter, Wait};
 pub use deadlock::{Stuck, Watch};
 use maps::Maps;
@@ -73,12 +74,17 @@ pub fn processes(shared: &Shared) -> Vec<Vec<Thread<'_>>> {
     processes.into_values().collect()
 }
 
-/// A process's memory. Nothing can be read of one that is gone, or that belongs to another user.
+/// A process's memory. Nothing can be read of one that is gone, or that ditto has no right to.
 struct Memory(Option<File>);
 
 impl Memory {
     fn of(threads: &[Thread]) -> Self {
-        Self(threads.iter().find_map(|thread| File::open(thread.proc_file("mem")).ok()))
+        let open = |thread: &Thread| File::open(thread.proc_file("mem")).ok();
+        let open_as_owner = |thread: &Thread| {
+            let _owner = AsOwner::of(thread.identity.tid);
+            open(thread)
+        };
+        Self(threads.iter().find_map(|thread| open(thread).or_else(|| open_as_owner(thread))))
     }
 
     fn read<const SIZE: usize>(&self, address: u64) -> Option<[u8; SIZE]> {
@@ -97,6 +103,7 @@ impl Memory {
 
 /// Where these threads of one process stand. One that moves meanwhile has no stack.
 pub fn capture(threads: &[Thread], cause: Cause, writer: &TraceWriter, tables: &mut Tables) -> Vec<Standing> {
+    let _owner = threads.first().map(|thread| AsOwner::of(thread.identity.tid));
     let (memory, maps) = (Memory::of(threads), Maps::of(threads, writer));
     let waits = waits::of(threads, &memory);
     let cycles = deadlock::cycles(threads, &waits);
