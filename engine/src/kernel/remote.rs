@@ -40,8 +40,11 @@ pub fn call(task: &mut Task, relay: &mut Relay, call: Call) -> Outcome {
         Ok(lists) => lists,
         Err(result) => return Ok(result),
     };
-    if writes && sys::signal_thread(pid, 0) {
-        return Ok(write_own(task, &local, &remote));
+    if sys::signal_thread(pid, 0) {
+        if writes {
+            return Ok(write_own(task, &local, &remote));
+        }
+        remote.iter().for_each(|&span| task.memory.use_copies(span));
     }
     let Some(aliases) = aliases::of_process(pid) else {
         return pass_on(task, relay, call, remote.iter().map(|span| [span.start, span.length]).collect());

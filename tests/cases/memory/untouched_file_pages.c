@@ -1,6 +1,7 @@
 // Pages of a mapped file that nothing has touched yet serve system calls, string instructions, code and racing threads.
 // also: --order relaxed | --order access | --chaos | --checkpoint-every 5ms
 #include "case.h"
+#include <sys/uio.h>
 
 enum { PAGES = 256, SIZE = PAGES * PAGE };
 
@@ -29,6 +30,8 @@ int main(void) {
   CHECK(access(fresh(PROT_READ) + SIZE / 2 - 2, R_OK) == 0);
   CHECK(write(copy, fresh(PROT_READ), SIZE) == SIZE);
   CHECK_FAILS(write(copy, fresh(PROT_NONE), 1), EFAULT);
+  struct iovec local = {other, 8}, remote = {fresh(PROT_READ), 8};
+  CHECK(process_vm_readv(getpid(), &local, 1, &remote, 1, 0) == 8 && WORD(other) == WORD(bytes));
   char *view = fresh(READ_WRITE);
   CHECK(pread(copy, view + 100, 8, 100) == 8 && pread(copy, view + SIZE / 2, SIZE / 2, SIZE / 2) == SIZE / 2);
   CHECK(memcmp(view, bytes, SIZE) == 0 && mlock(fresh(PROT_READ), PAGE) == 0);
