@@ -1,5 +1,8 @@
 // Fails, hangs or only seems to, in the way that its argument names. Tests find lines by the labels in the comments.
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <semaphore.h>
+#include <sys/prctl.h>
 
 #include "case.h"
 
@@ -102,6 +105,14 @@ static void wait_in_every_way(void) {
   pthread_mutex_lock(&accounts);
 }
 
+// The vDSO has to ask the kernel for this clock, which a filter forbids.
+static __attribute__((noinline)) void read_forbidden_clock(void) {
+  struct sock_filter rules[] = {BPF_STMT(BPF_RET, SECCOMP_RET_KILL_PROCESS)};
+  CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+  CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(rules), rules}) == 0);
+  CHECK(clock_gettime(CLOCK_THREAD_CPUTIME_ID, &(struct timespec){0}) == 0);  // reads clock
+}
+
 #define MODE(name) if (strcmp(arguments[count - 1], name) == 0)
 
 int main(int count, char **arguments) {
@@ -133,6 +144,7 @@ int main(int count, char **arguments) {
   MODE("crash") join(spawn(crash, 0));
   MODE("handler") signal(SIGSEGV, give_up), crash(0);  // calls crash
   MODE("null") nothing();                              // calls nothing
+  MODE("clock") read_forbidden_clock();
   MODE("overflow") descend(0);
   MODE("children") {
     start_children(6, SIGSEGV), start_children(6, SIGPIPE);

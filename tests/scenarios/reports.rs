@@ -119,6 +119,7 @@ fn crashes_have_stacks() -> Result<()> {
         ("crash", 139, &crash[..]),
         ("handler", 134, &handler),
         ("null", 139, &[r"#0  0x0\n +#1  main at <calls nothing>"]),
+        ("clock", 159, &[r"#0  \w*clock_gettime in linux-vdso.*\n.*\n +#2  read_forbidden_clock at <reads clock>"]),
         ("overflow", 139, &[r"descend at .* \(\d+ times\)"]),
     ] {
         require(&record("", &[], mode, status)?.info(&[])?, patterns)?;

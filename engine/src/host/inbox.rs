@@ -5,9 +5,11 @@
 //! Fault signals are never blocked, since the engine needs them; sent by `kill`, each has a place of its own.
 
 use core::sync::atomic::Ordering::SeqCst;
-use core::sync::atomic::{AtomicBool, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use linux_raw_sys::general as linux;
+
+use super::sys::{self, Scope};
 
 pub const fn bit(signal: u32) -> u64 {
     1 << (signal - 1)
@@ -85,7 +87,7 @@ pub struct Inbox {
     pub attention: AtomicBool,
     waiting: AtomicU64,
     /// Set by another thread, to bring this one into the engine as a signal would and to keep it there.
-    held: AtomicBool,
+    held: AtomicU32,
     /// The program's signal mask.
     blocked: AtomicU64,
     /// The thread has been interrupted without a signal; see `KICK`.
@@ -128,15 +130,22 @@ impl Inbox {
     }
 
     pub fn is_held(&self) -> bool {
-        self.held.load(SeqCst)
+        self.held.load(SeqCst) != 0
     }
 
     /// May be called by any thread. The owner lowers `attention` again when it finds nothing to do.
     pub fn hold(&self, held: bool) {
-        self.held.store(held, SeqCst);
+        self.held.store(held.into(), SeqCst);
         if held {
             self.attention.store(true, SeqCst);
+        } else {
+            sys::futex_wake(&self.held, 1, Scope::Process);
         }
+    }
+
+    /// Sleeps while the thread is held, for at most `limit` microseconds.
+    pub fn wait_while_held(&self, limit: u32) {
+        sys::futex_wait(&self.held, 1, Scope::Process, Some(limit));
     }
 
     pub fn post(&self, signal: &Signal) {

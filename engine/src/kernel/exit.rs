@@ -57,7 +57,12 @@ fn end_process(kernel: &mut Kernel, task: &mut Task, failure: Option<Request>) {
     output::hush(&kernel.process);
     if kernel.process.borrows_memory {
         kernel.exit_words.leave(task, &kernel.process);
-        return task.leave();
+        task.leave();
+        if kernel.process.runs_beside_parent {
+            THREADS.fetch_sub(1, Release);
+            BORROWERS.fetch_sub(1, Relaxed);
+        }
+        return;
     }
     for _ in (0..BORROWER_GRACE).take_while(|_| BORROWERS.load(Relaxed) > 0) {
         task.away(|_| sys::sleep(1000));

@@ -74,6 +74,8 @@ struct Process {
     hushed: AtomicBool,
     /// The process runs in another's memory, as after `vfork`, and must leave the engine usable when it goes.
     borrows_memory: bool,
+    /// It borrows the memory of a parent that does not wait for it, and so nobody else can tell when it is done.
+    runs_beside_parent: bool,
     /// It is the process that the tracer started, whose end is the outcome of the recording.
     is_first: bool,
 }
@@ -116,6 +118,7 @@ impl Kernel {
             proc_files: proc::Descriptors::default(),
             hushed: AtomicBool::new(false),
             borrows_memory: false,
+            runs_beside_parent: false,
             is_first: sys::parent_pid() == settings().tracer,
         };
         view::begin(task.line(), Birth::Exec, task.inbox());

@@ -28,8 +28,9 @@ use crate::host::sys::{self, error};
 use crate::task::Task;
 use crate::vectors::Vectors;
 
-/// How long either side sleeps before it looks at the other again, in microseconds.
+/// In microseconds, how often a tracer looks whether a thread has stopped, and a held thread whether its tracer lives.
 const NAP: u32 = 200;
+const LONG_NAP: u32 = 50_000;
 const NT_PRSTATUS: u64 = 1;
 const NT_PRFPREG: u64 = 2;
 const NT_X86_XSTATE: u64 = 0x202;
@@ -156,7 +157,7 @@ fn wait_for_release(task: &mut Task) {
     VECTORS.lock().insert(tid, Box::new(Vectors::capture(&task.machine)));
     let tracer = Member::find(own.tracer.get() as u32);
     while task.inbox().is_held() && tracer.is_some_and(|tracer| tracer.is_live()) {
-        task.away(|_| sys::sleep(NAP));
+        task.away(|task| task.inbox().wait_while_held(LONG_NAP));
     }
     // A tracer that ends lets go of all its tracees.
     if task.inbox().is_held() && !Member::find(own.tracer.get() as u32).is_some_and(|tracer| tracer.is_live()) {

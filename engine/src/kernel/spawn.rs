@@ -91,6 +91,7 @@ impl Heritage {
                 proc_files: super::proc::Descriptors::default(),
                 hushed: AtomicBool::new(false),
                 borrows_memory: birth == Birth::Vfork,
+                runs_beside_parent: birth == Birth::Vfork && !cloning.has(linux::CLONE_VFORK),
                 is_first: false,
             }),
         };

@@ -1,5 +1,6 @@
 // AddressSanitizer finds the one leak, and none in what running and blocked threads still hold.
 // flags: -O1 -fsanitize=address
+// env: ASAN_OPTIONS=symbolize=0
 // exit: 1
 // expect-stderr: 4321 byte\(s\) leaked in 1 allocation
 // also: --cores 1 | --chaos
@@ -21,7 +22,7 @@ static u64 keep(long spins) {
 static u64 leak(long) { return *(volatile char *)malloc(4321) = 0; }
 
 int main(void) {
-  CHECK(!getenv("ASAN_OPTIONS"));
+  CHECK(strcmp(getenv("ASAN_OPTIONS"), "symbolize=0") == 0 && !getenv("LSAN_OPTIONS"));
   spawn(keep, 0), spawn(keep, 1);
   AWAIT(__atomic_load_n(&ready, __ATOMIC_SEQ_CST) == 2);
   CHECK(__lsan_do_recoverable_leak_check() == 0);

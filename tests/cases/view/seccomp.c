@@ -8,9 +8,9 @@
 
 #define LOAD(field) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, field))
 #define RETURN(action) BPF_STMT(BPF_RET, action)
-#define INSTALL(flags, ...)                                                                        \
-  ({                                                                                               \
-    struct sock_filter rules[] = {__VA_ARGS__};                                                    \
+#define INSTALL(flags, ...)                                                                          \
+  ({                                                                                                 \
+    struct sock_filter rules[] = {__VA_ARGS__};                                                      \
     syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, &(struct sock_fprog){COUNT(rules), rules}); \
   })
 

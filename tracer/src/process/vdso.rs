@@ -25,7 +25,7 @@ unsafe extern "C" {
 }
 
 /// Its name among a trace's files.
-pub const PATH: &str = "linux-vdso.so.1";
+pub const PATH: &str = "/linux-vdso.so.1";
 
 /// In the order of `Boot::clocks`.
 const NAMES: [&str; 5] =
