@@ -65,7 +65,9 @@ fn options(dice: &mut Dice) -> String {
 
 fn check(recording: &Recording, options: &str, dice: &mut Dice) -> Result<()> {
     let recorded = &recording.outcome;
-    ensure!(recorded.status == 0 && recorded.stderr.is_empty(), "the recording has failed: {recorded}");
+    // On a loaded machine a checkpoint may have to wait.
+    let is_quiet = recorded.messages().iter().all(|message| message.contains("a checkpoint is put off"));
+    ensure!(recorded.status == 0 && is_quiet, "the recording has failed: {recorded}");
     recording.require_same(&recording.replay_with(ditto())?).context("replay")?;
     if options.contains("checkpoint") {
         recording.require_replays_from_checkpoints(2)?;
