@@ -111,6 +111,8 @@ pub struct Shared {
     pub output: OutputOrder,
     /// Set by the tracer before it ends the run: no more output may start, and running threads halt.
     pub ending: AtomicBool,
+    /// A process has been stopped by job control, or has been sent a signal that can do that.
+    pub has_had_stops: AtomicBool,
     failure_length: AtomicU32,
     failure: [AtomicU8; Text::CAPACITY],
     pub file_changes: files::Changes,

@@ -30,8 +30,10 @@ int main(void) {
   for (int numbers[] = {SIGKILL, SIGTERM}, i = 0; i < COUNT(numbers); i++) {
     if (!checked_fork()) {
       start(sleep_on, 0, CLONE_THREAD | CLONE_SIGHAND, shared);
+      AWAIT(has_started);
       start(sleep_on, 0, CLONE_THREAD | CLONE_SIGHAND, shared + 1);
-      usleep(20000), raise(numbers[i]);
+      AWAIT(has_started);
+      raise(numbers[i]);
     }
     // The last thread to go keeps its word.
     CHECK(wait(NULL) > 0 && shared[0] + shared[1] < 2);

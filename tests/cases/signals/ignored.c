@@ -42,7 +42,7 @@ int main(void) {
   pid_t parent = getpid();
   signal(SIGHUP, SIG_IGN), signal(SIGALRM, SIG_IGN), signal(SIGRTMIN, SIG_IGN);
   pid_t sender = checked_fork();
-  for (int numbers[] = {SIGCHLD, SIGURG, SIGWINCH, SIGHUP, SIGRTMIN}, i = 0; !sender; i++) {
+  for (int numbers[] = {SIGCHLD, SIGCONT, SIGURG, SIGWINCH, SIGHUP, SIGRTMIN}, i = 0; !sender; i++) {
     if (kill(parent, numbers[i % COUNT(numbers)])) _exit(0);
     usleep(500);
   }

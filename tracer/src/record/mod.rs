@@ -260,6 +260,7 @@ impl<'a> Recording<'a> {
             Event::Exec { tracee, former_tid } => return self.enter(tracee, former_tid),
             Event::Suspended { pid } => {
                 self.kicks.look_now();
+                self.segment.has_had_stops.store(true, Relaxed);
                 self.ending.note_suspended(pid);
             }
             Event::Ended { tid, outcome } => {

@@ -11,7 +11,7 @@ use ditto_format::Ticks;
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::general as linux;
 
-use crate::host::inbox::{Inbox, Signal, bit};
+use crate::host::inbox::{FAULTS, Inbox, Signal, bit};
 use crate::host::sys;
 use crate::machine::Machine;
 
@@ -21,7 +21,7 @@ const OTHER_REPEATS: u32 = 16;
 /// A system call ends a deferral that is older than this.
 const LONGEST: Ticks = Ticks(2_000_000);
 /// A program expects these before the call that causes or reports them returns.
-const PUNCTUAL: u64 = bit(linux::SIGCHLD) | bit(linux::SIGPIPE) | bit(linux::SIGXFSZ) | crate::host::inbox::FAULTS;
+const PUNCTUAL: u64 = bit(linux::SIGCHLD) | bit(linux::SIGPIPE) | bit(linux::SIGXFSZ) | bit(linux::SIGSYS) | FAULTS;
 
 #[derive(Default)]
 pub struct Flood {

@@ -6,7 +6,7 @@
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 
-use ditto_format::shared::{Request, state};
+use ditto_format::shared::{Request, ThreadRecord, state};
 use linux_raw_sys::errno::ESRCH;
 use linux_raw_sys::general as linux;
 
@@ -22,10 +22,21 @@ const UNCAUGHT_BY_DITTO: [u32; 4] = [linux::SIGKILL, linux::SIGSTOP, linux::SIGR
 /// How often a sender waits for processes that are just being forked, and for how many microseconds each time.
 const FORK_WAITS: (u32, u32) = (200, 250);
 
+fn place_of_signal(number: u32) -> usize {
+    if matches!(number, linux::__NR_tgkill | linux::__NR_rt_tgsigqueueinfo) { 2 } else { 1 }
+}
+
 /// The signal that the call sends, if it is one.
 pub fn signal_of(Call { number, arguments, .. }: Call) -> Option<u32> {
-    let names_thread = matches!(number, linux::__NR_tgkill | linux::__NR_rt_tgsigqueueinfo);
-    Some(arguments[1 + usize::from(names_thread)] as u32).filter(|signal| (1..=64).contains(signal))
+    Some(arguments[place_of_signal(number)] as u32).filter(|signal| (1..=64).contains(signal))
+}
+
+/// Whether a `SIGCONT` would do nothing to the process, but for interrupting its traced threads as Linux always does.
+fn is_needless_to_continue(pid: u32) -> bool {
+    let is_member = |record: &&ThreadRecord| record.identity().is_some_and(|thread| thread.pid == pid);
+    let mut threads = shared().used_records().iter().filter(is_member).peekable();
+    let ignores = |record: &ThreadRecord| record.withheld.load(SeqCst) & !record.overdue() & bit(linux::SIGCONT) != 0;
+    !shared().has_had_stops.load(SeqCst) && threads.peek().is_some() && threads.all(ignores)
 }
 
 pub fn call(task: &mut Task, relay: &mut Relay, call: Call, signal: u32) -> Outcome {
@@ -37,7 +48,17 @@ pub fn call(task: &mut Task, relay: &mut Relay, call: Call, signal: u32) -> Outc
     };
     let spares_ditto =
         |group: &u32| UNCAUGHT_BY_DITTO.contains(&signal) && sys::group_of(settings().tracer) == Some(*group);
-    let outcome = relay.staged(task, call, |task, staged| {
+    if (linux::SIGSTOP..=linux::SIGTTOU).contains(&signal) {
+        shared().has_had_stops.store(true, SeqCst);
+    }
+    let outcome = relay.staged(task, call, |task, mut staged| {
+        if signal == linux::SIGCONT
+            && matches!(call.number, linux::__NR_kill | linux::__NR_tgkill)
+            && is_needless_to_continue(target as u32)
+        {
+            // Signal 0 only asks for permission.
+            staged[place_of_signal(call.number)] = 0;
+        }
         let send = |task: &Task| match group.filter(spares_ditto) {
             Some(group) => Ok(send_to_recorded(group, signal)),
             None => relay::call(task, call.number, staged),
