@@ -46,6 +46,14 @@ fn clear_words(task: &mut Task) -> Vec<u64> {
     words
 }
 
+/// To be called when a `vfork` has returned. Its child has left the memory by then, but may not have ended yet.
+pub fn clear_word_of(task: &mut Task, child: ThreadId) {
+    let gone = WITH_WORDS.lock().extract_if(.., |borrower| borrower.thread == child).next();
+    if let Some(gone) = gone {
+        robust::clear_tid_word(task, gone.word);
+    }
+}
+
 /// To be called when Linux may have told the thread that a child is gone, which the tracer may not have noted yet.
 pub fn catch_up(task: &mut Task) {
     if !WITH_WORDS.lock().is_empty() {

@@ -258,7 +258,7 @@ fn spawn_borrower(task: &mut Task, heritage: Heritage) -> i64 {
         if failed(pid) {
             borrowers::set_word(line, cloning.child.thread, 0);
         }
-        borrowers::catch_up(task);
+        borrowers::clear_word_of(task, cloning.child.thread);
     }
     tell_parent(task, &cloning, pid, descriptor);
     pid
