@@ -88,6 +88,12 @@ impl Line {
         self.wait_for(|| self.record.reply())
     }
 
+    /// Returns once the tracer has dealt with everything that happened before this call.
+    pub fn await_whole_round(self) {
+        // The round under way may have begun earlier.
+        (0..2).for_each(|_| _ = self.request(Request::FinishRound));
+    }
+
     /// Tells the user something, once.
     pub fn notice(self, message: Arguments) {
         self.request(Request::Notice(Text::new(message)));

@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 
 use ditto_format::ThreadId;
-use ditto_format::shared::{Request, state};
+use ditto_format::shared::state;
 
 use super::{Outcome, robust};
 use crate::host::lock::Mutex;
@@ -57,7 +57,7 @@ pub fn clear_word_of(task: &mut Task, child: ThreadId) {
 /// To be called when Linux may have told the thread that a child is gone, which the tracer may not have noted yet.
 pub fn catch_up(task: &mut Task) {
     if !WITH_WORDS.lock().is_empty() {
-        (0..2).for_each(|_| _ = task.line().request(Request::FinishRound));
+        task.line().await_whole_round();
         clear_words(task);
     }
 }

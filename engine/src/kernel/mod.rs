@@ -33,7 +33,7 @@ use alloc::sync::Arc;
 use core::sync::atomic::AtomicBool;
 
 use ditto_format::log::NO_HASH;
-use ditto_format::shared::{Birth, Request, StreamTable};
+use ditto_format::shared::{Birth, StreamTable};
 use ditto_format::syscalls::Arguments;
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EFAULT, ENOSYS, EPERM};
@@ -307,8 +307,7 @@ fn let_children_be_released(task: &Task, Call { number, arguments: [_, _, third,
         _ => 0,
     };
     if options as u32 & linux::WNOHANG != 0 {
-        // The round under way may have begun before the child ended.
-        (0..2).for_each(|_| _ = task.line().request(Request::FinishRound));
+        task.line().await_whole_round();
     }
 }
 

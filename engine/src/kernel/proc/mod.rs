@@ -20,7 +20,6 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use ditto_format::layout::PAGE;
 use ditto_format::log::Span;
-use ditto_format::shared::Request;
 use linux_raw_sys::errno::{EFAULT, EINVAL, EXDEV};
 use linux_raw_sys::general as linux;
 
@@ -206,8 +205,7 @@ fn corrected(task: &Task, descriptor: u32, file: File) -> Option<Vec<u8>> {
         if !matches!(file.kind, Kind::Status | Kind::Stat) || status::state(file.kind, &text) != Some(b't') {
             break;
         }
-        // The round under way may have begun before the thread stopped.
-        (0..2).for_each(|_| _ = task.line().request(Request::FinishRound));
+        task.line().await_whole_round();
         text = file::read_all(descriptor)?;
     }
     // A process that has just ended is no member any more, but may still have its tracer.
