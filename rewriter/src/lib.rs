@@ -43,7 +43,7 @@ pub use comparison::CodeComparison;
 pub use iced_x86::{CpuidFeature, Mnemonic};
 pub use operand::{Indexing, Leak, Operand, Route};
 pub use output::{Exit, ExitKind, Origin, Output, Placement, Repeat, StateFormat, Trap};
-pub use partial::PartialStore;
+pub use partial::{PartialStore, is_resumable};
 pub use probes::{MAX_SAMPLES, Probe, Sample};
 pub use profile::{Profile, Tier};
 

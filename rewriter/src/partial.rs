@@ -1,4 +1,4 @@
-//! The instructions that may store some of their data and then fault.
+//! The instructions that may do some of their work and then fault.
 
 use iced_x86::{Decoder, DecoderOptions, InstructionInfoFactory, Mnemonic};
 
@@ -9,6 +9,11 @@ pub struct PartialStore {
     pub operand: Operand,
     /// For a scatter, the number of the vector register that holds its indices.
     pub indices: usize,
+}
+
+/// Whether `bytes` start with a gather or a scatter, which notes in its registers how far it has come.
+pub fn is_resumable(bytes: &[u8]) -> bool {
+    Decoder::new(64, bytes, DecoderOptions::NONE).decode().is_vsib()
 }
 
 impl PartialStore {

@@ -1,8 +1,8 @@
-//! What an instruction has stored before it faulted. Replay never starts that instruction, so it needs the bytes.
+//! What an instruction has done before it faulted. Replay never starts that instruction, so it needs the effects.
 
 use ditto_format::layout::PAGE;
-use ditto_format::log::Span;
-use ditto_rewriter::{MAX_INSTRUCTION, PartialStore};
+use ditto_format::log::{Entry, Span};
+use ditto_rewriter::{MAX_INSTRUCTION, PartialStore, is_resumable};
 
 use crate::host::guest;
 use crate::machine::Machine;
@@ -17,9 +17,13 @@ pub fn log_store(machine: &Machine, order: &mut Orderer) {
     let on_page = MAX_INSTRUCTION.min((PAGE - registers.pc % PAGE) as usize);
     let readable =
         [MAX_INSTRUCTION, on_page].into_iter().find(|&length| guest::read(registers.pc, &mut code[..length]));
-    let Some(store) = readable.and_then(|length| PartialStore::of(&code[..length], registers.pc)) else { return };
-
+    let Some(code) = readable.map(|length| &code[..length]) else { return };
     order.log.move_to(machine.position);
+    // It may go on without a signal, as when its page had only to be fetched, and then skips the lanes that are done.
+    if is_resumable(code) {
+        order.log.push(&Entry::Vectors(Vectors::capture(machine).bytes()));
+    }
+    let Some(store) = PartialStore::of(code, registers.pc) else { return };
     let lanes = Vectors::capture(machine).register(store.indices);
     let mut buffer = alloc::vec![0; store.operand.size.into()];
     store.operand.addresses_with(&registers.general, machine.thread_pointer, &lanes, |address| {
