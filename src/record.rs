@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum, ValueHint, value_parser};
 use ditto_tracer::{Cpu, Granularity, Order, RecordOptions, Sink};
 
 use crate::error::Error;
-use crate::settings::{Setting, duration, random_seed};
+use crate::settings::{Clock, Setting, duration, random_seed};
 use crate::{destination, frameworks, output};
 
 const AFTER_HELP: &str = "\
@@ -69,6 +69,10 @@ pub struct Arguments {
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
 
+    /// The time that the program sees under --chaos
+    #[arg(long, default_value = "virtual")]
+    clock: Clock,
+
     /// What cpuid shows the program
     #[arg(long, default_value = "portable", value_parser = Cpu::parser())]
     cpu: Cpu,
@@ -98,6 +102,7 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
         keep_last,
         chaos,
         seed,
+        clock,
         cpu,
         command,
     } = arguments;
@@ -125,6 +130,7 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
         checkpoint_every,
         keep_last: keep_last.map(|count| count as usize),
         seed,
+        real_clock: clock == Clock::Real,
         ..Default::default()
     };
     let outcome = ditto_tracer::record(&options, &Sink::user())?;

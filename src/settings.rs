@@ -71,9 +71,19 @@ impl Setting for Strategy {
             Self::Hold => ("hold", "Hold a thread at an instruction that shares memory"),
             Self::Pair => ("pair", "Force an order on two instructions that conflict"),
             Self::Turns => ("turns", "Line threads up where they first compete, then switch at random"),
+            Self::Follow => ("follow", "Follow a stored schedule"),
             Self::Starve => ("starve", "Keep a thread off the CPU while others sleep"),
         }
     }
+}
+
+/// The time that a scheduled run sees.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Clock {
+    /// The run's own: the work done, plus the waits. A hunt skips those
+    Virtual,
+    /// The machine's, so that no wait is skipped and a seed does not fix the run
+    Real,
 }
 
 /// A seed for a user who has named none, short enough to type again.

@@ -7,11 +7,18 @@
 #define _GNU_SOURCE
 #endif
 #include <assert.h>
+#include <errno.h>
+#include <fcntl.h>
 #include <pthread.h>
 #include <sched.h>
+#include <signal.h>
 #include <stdatomic.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 typedef void *routine(void *);
@@ -35,6 +42,21 @@ static inline void run_both(routine *first, routine *second) {
   pthread_t one = start(first, 0), other = start(second, 1);
   join(one);
   join(other);
+}
+
+// Runs `body` in a new process, which exits with its result.
+static inline pid_t spawn(int (*body)(void)) {
+  pid_t child = fork();
+  if (child < 0) exit(99);
+  if (!child) _exit(body());
+  return child;
+}
+
+static inline int status_of(pid_t child) {
+  int status;
+  while (waitpid(child, &status, 0) < 0)
+    if (errno != EINTR) exit(99);
+  return status;
 }
 
 // Private computation, about a nanosecond a step, even where ../sketch.py instruments the rest.

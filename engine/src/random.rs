@@ -27,3 +27,8 @@ impl Random {
         self.below(chances) == 0
     }
 }
+
+/// A hash of `parts` in their order.
+pub fn mix<const N: usize>(parts: [u64; N]) -> u64 {
+    parts.into_iter().fold(0, |hash, part| Random::new(hash ^ part).next())
+}

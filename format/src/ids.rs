@@ -23,6 +23,11 @@ pub struct Instructions(pub u64);
 #[repr(transparent)]
 pub struct Ticks(pub u64);
 
+/// A time since the start of a scheduled run, or a duration, by the clock that the program sees.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(transparent)]
+pub struct Nanos(pub u64);
+
 /// A thread's position plus the log entries behind it.
 ///
 /// Several things can happen at one position, such as a wait and then a write by the kernel.
@@ -50,6 +55,37 @@ impl Ticks {
     /// A microsecond has two to five thousand. Only policies use this, so the true rate need not be known.
     pub const fn from_micros(microseconds: u64) -> Self {
         Self(2600 * microseconds)
+    }
+}
+
+impl Nanos {
+    pub const NEVER: Self = Self(u64::MAX);
+    pub const SECOND: Self = Self(1_000_000_000);
+
+    pub const fn from_micros(microseconds: u64) -> Self {
+        Self(microseconds.saturating_mul(1000))
+    }
+
+    pub const fn from_millis(milliseconds: u64) -> Self {
+        Self(milliseconds.saturating_mul(1_000_000))
+    }
+
+    /// Programs write "for ever" as a huge number, so this stops at `NEVER`.
+    #[inline]
+    pub const fn after(self, duration: Self) -> Self {
+        Self(self.0.saturating_add(duration.0))
+    }
+}
+
+impl From<core::time::Duration> for Nanos {
+    fn from(duration: core::time::Duration) -> Self {
+        Self(duration.as_nanos().try_into().unwrap_or(u64::MAX))
+    }
+}
+
+impl From<Nanos> for core::time::Duration {
+    fn from(time: Nanos) -> Self {
+        Self::from_nanos(time.0)
     }
 }
 
@@ -141,6 +177,7 @@ macro_rules! arithmetic {
 arithmetic!(Position, Instructions);
 arithmetic!(Instructions);
 arithmetic!(Ticks);
+arithmetic!(Nanos);
 
 impl fmt::Display for ThreadId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -15,5 +15,5 @@ pub mod sketch;
 pub mod syscalls;
 pub mod xsave;
 
-pub use ids::{Clock, FileId, GuestAddress, Instructions, Position, ThreadId, Ticks};
+pub use ids::{Clock, FileId, GuestAddress, Instructions, Nanos, Position, ThreadId, Ticks};
 pub use settings::{Cpu, Granularity, Order};

@@ -57,12 +57,7 @@ impl Display for Case<'_> {
             Verdict::Skipped => writeln!(xml, r#"      <skipped message="{text}"/>"#)?,
             Verdict::Error(message) => writeln!(xml, r#"      <error message="{}">{text}</error>"#, Escaped(message))?,
             Verdict::Failure { outcome, message, trace } => {
-                let kind = match outcome {
-                    Outcome::Exited(_) => "exited",
-                    Outcome::Signalled(_) => "signalled",
-                    Outcome::Deadlock => "deadlock",
-                    Outcome::Timeout => "timeout",
-                };
+                let kind = super::json::kind(*outcome);
                 writeln!(xml, r#"      <failure type="{kind}" message="{}">{text}</failure>"#, Escaped(message))?;
                 // GitLab and Jenkins link to a file that is named like this.
                 writeln!(xml, "      <system-out>[[ATTACHMENT|{}]]</system-out>", Escaped(&trace.to_string_lossy()))?;

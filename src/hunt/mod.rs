@@ -1,5 +1,6 @@
 //! `ditto hunt`: its options, and what it prints. The search itself is the tracer's.
 
+mod json;
 mod junit;
 mod progress;
 mod text;
@@ -10,17 +11,19 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint, value_parser};
-use ditto_tracer::hunt::{Budget, End, Failure, Finding, RunOptions, Search, Shard, Strategy, pass_output_on};
+use ditto_tracer::hunt::{
+    Budget, End, Failure, Finding, Flakiness, RunOptions, Search, Shard, Strategy, deliver, pass_output_on,
+};
 use ditto_tracer::races::Race;
-use ditto_tracer::report::Style;
-use ditto_tracer::trace::Outcome;
+use ditto_tracer::report::{self, Style};
+use ditto_tracer::trace::{Outcome, Trace};
 use ditto_tracer::{CANNOT_GO_ON, Cpu, RecordOptions};
 
 use self::junit::Verdict;
 use self::progress::Progress;
 use crate::error::Error;
 use crate::frameworks::{self, Skip};
-use crate::settings::{Setting, duration, random_seed};
+use crate::settings::{Clock, Setting, duration, random_seed};
 use crate::{destination, output, races};
 
 const AFTER_HELP: &str = "\
@@ -35,7 +38,7 @@ Exit status:
   1          A run failed, and its trace was kept
   4          Catch2 exited with 4, and said that every case is skipped
   77         The first run exited with 77, by which a test says it is skipped
-  125        ditto could not go on
+  125        ditto could not go on, or the test passes only without it
   126, 127   The program is not executable, or not found
   128 + N    Signal N ended the hunt
 
@@ -86,6 +89,18 @@ pub struct Arguments {
     #[arg(long)]
     pass_through: bool,
 
+    /// Print the result as JSON
+    #[arg(long, conflicts_with = "pass_through")]
+    json: bool,
+
+    /// The time that a scheduled run sees
+    #[arg(long, default_value = "virtual")]
+    clock: Clock,
+
+    /// The most that one thread is kept from running in a run [default: 250ms]
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    max_stall: Option<Duration>,
+
     /// Use one way of scheduling threads instead of them all
     #[arg(long, value_parser = Strategy::parser())]
     strategy: Option<Strategy>,
@@ -110,11 +125,19 @@ struct Conclusion {
     text: String,
     plain_text: String,
     status: u8,
+    /// For scripts.
+    result: json::Verdict,
+    failures: Vec<json::Failed>,
 }
 
 impl Conclusion {
     fn new(verdict: Verdict, text: String, status: u8) -> Self {
-        Self { verdict, plain_text: text.clone(), text, status }
+        let result = match verdict {
+            Verdict::Skipped => json::Verdict::Skipped,
+            Verdict::Passed => json::Verdict::Passed,
+            _ => json::Verdict::NotRun,
+        };
+        Self { verdict, plain_text: text.clone(), text, status, result, failures: Vec::new() }
     }
 }
 
@@ -127,9 +150,19 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
     junit.iter().chain([&trace]).try_for_each(|path| destination::check(path))?;
 
     let started = Instant::now();
-    let conclusion = hunt(&arguments, budget, &trace);
-    if let Ok(conclusion) = &conclusion {
+    let mut runs = 0;
+    let mut conclusion = hunt(&arguments, budget, &trace, &mut runs);
+    if let Ok(conclusion) = &mut conclusion {
         output::styled_message(&conclusion.text);
+        if arguments.json {
+            let failures = std::mem::take(&mut conclusion.failures);
+            output::print(&output::json(&json::Hunted {
+                verdict: conclusion.result,
+                seed: budget.seed,
+                runs,
+                failures,
+            })?)?;
+        }
     }
     let written = junit.map_or(Ok(()), |path| {
         let (verdict, text) = match &conclusion {
@@ -142,15 +175,25 @@ pub fn run(arguments: Arguments) -> Result<u8, Error> {
     conclusion.and_then(|conclusion| written.map(|()| conclusion.status))
 }
 
-fn hunt(arguments: &Arguments, budget: Budget, trace: &Path) -> Result<Conclusion, Error> {
-    let Arguments { jobs, timeout, pass_through, strategy, cores, cpu, ref command, .. } = *arguments;
-    let record = RecordOptions { command: command.clone(), cpu, cores, timeout, ..Default::default() };
-    let mut search =
-        Search::new(RunOptions { record, input: arguments.input.clone(), strategy, crash_site: None }, budget)?;
+fn hunt(arguments: &Arguments, budget: Budget, trace: &Path, runs: &mut u64) -> Result<Conclusion, Error> {
+    let Arguments { jobs, timeout, pass_through, strategy, cores, cpu, max_stall, ref command, .. } = *arguments;
+    let record = RecordOptions {
+        command: command.clone(),
+        cpu,
+        cores,
+        timeout,
+        real_clock: arguments.clock == Clock::Real,
+        ..Default::default()
+    };
+    let mut search = Search::new(
+        RunOptions { record, input: arguments.input.clone(), strategy, max_stall, ..RunOptions::default() },
+        budget,
+    )?;
     let mut progress = Progress::start(command, budget);
     let may_skip = frameworks::skips_in_words(command);
     let end = search.run(jobs.into(), pass_through || may_skip, move |tally| progress.show(tally))?;
     let tally = search.tally();
+    *runs = tally.runs;
     let telling_run = match &end {
         End::Failed(failure) => Some((&failure.trace, failure.run.outcome)),
         End::Exhausted(Some(last)) if may_skip => Some((last, Outcome::Exited(0))),
@@ -162,7 +205,7 @@ fn hunt(arguments: &Arguments, budget: Budget, trace: &Path) -> Result<Conclusio
         if pass_through {
             pass_output_on(&search, trace, outcome)?
         } else {
-            skip.pass_on()?
+            if arguments.json { Ok(()) } else { skip.pass_on() }?
         }
         if skip.is_total {
             let text = "the test is skipped: its output says so".into();
@@ -172,16 +215,28 @@ fn hunt(arguments: &Arguments, budget: Budget, trace: &Path) -> Result<Conclusio
     }
     Ok(match end {
         End::Failed(failure) => {
-            let rescued = failure.deliver(trace)?;
-            if let Some((path, error)) = &rescued {
-                output::message(&format_args!("{error}; the trace is {} instead", output::quote(path)));
-            }
-            let headline = text::headline(&failure.run, budget, tally, search.flakiness(&failure));
-            conclude(&search, &failure, &headline, rescued.as_ref().map_or(trace, |(path, _)| path), pass_through)?
+            let trace = keep(&failure.trace, trace)?;
+            let flakiness = Flakiness::of(&mut search, &failure);
+            conclude(
+                &search,
+                &failure,
+                (&text::headline(&failure, budget, tally, flakiness), flakiness),
+                &trace,
+                pass_through,
+            )?
         }
-        End::Interrupted(signal) => {
-            let text = format!("interrupted by {signal}; no failure in {}", progress::summary(tally));
-            Conclusion::new(Verdict::Error(text.clone()), text, 128 + signal as u8)
+        End::Interrupted(signal, hanging) => {
+            let mut text = format!("interrupted by {signal}; no failure in {}", progress::summary(tally));
+            let verdict = Verdict::Error(text.clone());
+            if let Some(hanging) = hanging {
+                let report = Trace::open(&hanging).ok().and_then(|mut trace| report::render(&mut trace, Style::Plain));
+                let stacks =
+                    report.as_deref().and_then(|report| report.split_once('\n')).map_or("", |(_, stacks)| stacks);
+                let path = output::quote(keep(&hanging, trace)?);
+                text +=
+                    &format!("\nditto: the run under way had not ended, and is kept as {path}\n{}", stacks.trim_end());
+            }
+            Conclusion::new(verdict, text, 128 + signal as u8)
         }
         End::Exhausted(last) => {
             last.filter(|_| pass_through)
@@ -196,11 +251,18 @@ fn hunt(arguments: &Arguments, budget: Budget, trace: &Path) -> Result<Conclusio
     })
 }
 
+/// Puts a trace where the user wants it, and returns where it has gone.
+fn keep(trace: &Path, wanted: &Path) -> Result<PathBuf, Error> {
+    let Some((path, error)) = deliver(trace, wanted)? else { return Ok(wanted.into()) };
+    output::message(&format_args!("{error}; the trace is {} instead", output::quote(&path)));
+    Ok(path)
+}
+
 /// `trace` is where the user finds the failing run.
 fn conclude(
     search: &Search,
     failure: &Failure,
-    headline: &str,
+    (headline, flakiness): (&str, Flakiness),
     trace: &Path,
     pass_through: bool,
 ) -> Result<Conclusion, Error> {
@@ -209,15 +271,17 @@ fn conclude(
     let finding = Finding::examine(search, failure, describe)?;
     let finding = finding.ok_or_else(|| Error::NoEnding(output::quote(trace)))?;
     let (outcome, report) = (failure.run.outcome, &finding.report);
+    let place = report.culprit().and_then(|stack| stack.location());
+    let message = report.summary.clone() + &place.map(|frame| format!(" in {frame}")).unwrap_or_default();
+    let failed = json::Failed::new(failure, report, message.clone(), trace);
     let (verdict, status) = match &finding.doubt {
-        None => {
-            let place = report.culprit().and_then(|stack| stack.location());
-            let message = report.summary.clone() + &place.map(|frame| format!(" in {frame}")).unwrap_or_default();
-            (
-                Verdict::Failure { outcome, message, trace: trace.into() },
-                if pass_through { outcome.exit_status() } else { 1 },
-            )
+        None if matches!(flakiness, Flakiness::Incompatible(_)) => {
+            (Verdict::Error("the test passes only without ditto".into()), CANNOT_GO_ON)
         }
+        None => (
+            Verdict::Failure { outcome, message, trace: trace.into() },
+            if pass_through { outcome.exit_status() } else { 1 },
+        ),
         Some(doubt) => (Verdict::Error(format!("a run failed, but {}", text::doubt(doubt))), CANNOT_GO_ON),
     };
     let shows_all = pass_through && finding.doubt.is_none() && pass_output_on(search, &failure.trace, outcome).is_ok();
@@ -227,5 +291,7 @@ fn conclude(
         text: text(if shows_all { &[] } else { &finding.output }, Style::of(&io::stderr())),
         plain_text: text(&finding.output, Style::Plain),
         status: finding.interruption.map_or(status, |signal| 128 + signal as u8),
+        result: flakiness.into(),
+        failures: vec![failed],
     })
 }

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::path::Path;
 
-use ditto_tracer::hunt::{Budget, Doubt, Finding, Flakiness, Races, Run, Tally};
+use ditto_tracer::hunt::{Budget, Confirmation, Doubt, Failure, Finding, Flakiness, Races, Strategy, Tally};
 use ditto_tracer::report::Style;
 use indicatif::HumanCount;
 
@@ -14,17 +14,33 @@ use crate::settings::Setting;
 const LINES_SHOWN: usize = 20;
 const LINE_LENGTH: usize = 400;
 
-pub fn headline(run: &Run, budget: Budget, Tally { runs, elapsed, .. }: Tally, flakiness: Flakiness) -> String {
+pub fn headline(failure: &Failure, budget: Budget, Tally { elapsed, .. }: Tally, flakiness: Flakiness) -> String {
     let flakiness = match flakiness {
         Flakiness::Flaky(passed) => format!("the test is flaky: {} passed", count(HumanCount(passed), "other run")),
-        Flakiness::Constant(failed) => format!("the test always fails: none of {failed} runs passed"),
+        Flakiness::Broken(failed) => {
+            format!("the test always fails: none of {failed} runs passed, and it fails without ditto too")
+        }
+        Flakiness::Incompatible(failed) => format!(
+            "the test passes without ditto, but failed in all of {failed} runs under it. That is no verdict on the test; \
+             see any warning above, or try --clock real"
+        ),
         Flakiness::OnlyFirstPassed(failed) => {
             format!("the test passed once and then failed {failed} times in a row; does it leave files behind?")
         }
         Flakiness::Unknown => "no other run shows whether the test can pass".into(),
     };
-    let (seconds, strategy) = (elapsed.as_secs_f64(), run.strategy.name());
-    format!("run {runs} failed after {seconds:.1} s ({budget}, strategy {strategy})\nditto: {flakiness}")
+    let repetition = match failure.confirmation {
+        Confirmation::Repeated => "\nditto: its schedule failed again when it was run with every wait sat out",
+        Confirmation::NotRepeated => {
+            "\nditto: its schedule passed when it was run again, so something outside the run has a part"
+        }
+        _ if failure.run.strategy == Strategy::Parallel => {
+            "\nditto: it ran in parallel and on the real clock, so the same seed may not repeat it"
+        }
+        Confirmation::NotTried => "",
+    };
+    let (number, seconds, strategy) = (failure.number, elapsed.as_secs_f64(), failure.run.strategy.name());
+    format!("run {number} failed after {seconds:.1} s ({budget}, strategy {strategy})\nditto: {flakiness}{repetition}")
 }
 
 /// What follows the headline. It quotes the end of `program_output`.

@@ -23,6 +23,8 @@ pub enum Mode {
     Native,
     /// Recorded with these options on top of the case's own, and replayed.
     Recorded(Vec<String>),
+    /// Recorded once under the schedule that this seed gives, which hides what only parallel runs show.
+    Scheduled(u64),
     /// Recorded with these options, which ask for checkpoints, and replayed from at most so many of those.
     Checkpointed { name: &'static str, options: &'static [&'static str], most: usize },
 }
@@ -51,6 +53,7 @@ impl Case {
                 let words: Vec<_> = options.iter().map(|option| option.trim_start_matches('-')).collect();
                 format!("{}:{}", self.name, words.join("-"))
             }
+            Mode::Scheduled(seed) => format!("{}:scheduled-{seed}", self.name),
             Mode::Checkpointed { name, .. } => format!("{}:{name}", self.name),
             _ => self.name.clone(),
         }
@@ -60,7 +63,7 @@ impl Case {
         has_tool(self.directives.build.compiler())
             && self.directives.needs.iter().all(|feature| has_cpu_feature(feature))
             && (!matches!(mode, Mode::Recorded(options) if self.is_relaxed(options)) || has_tool("z3"))
-            && !(matches!(mode, Mode::Checkpointed { .. }) && self.is_relaxed(&[]))
+            && !(matches!(mode, Mode::Checkpointed { .. } | Mode::Scheduled(_)) && self.is_relaxed(&[]))
             && !(self.directives.only_recorded && matches!(mode, Mode::Native))
     }
 
@@ -82,6 +85,9 @@ impl Case {
             let outcome = match mode {
                 Mode::Native => self.run_natively(program)?,
                 Mode::Recorded(options) => self.round_trip(program, options)?,
+                Mode::Scheduled(seed) => {
+                    return self.round_trip(program, &["--seed".into(), seed.to_string()]).map(drop);
+                }
                 Mode::Checkpointed { options, most, .. } => return self.through_checkpoints(program, options, *most),
             };
             if let Some(native) = &native {

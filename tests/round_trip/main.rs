@@ -18,15 +18,22 @@ use libtest_mimic::{Arguments, Trial};
 
 use case::{Case, Mode};
 
+/// The cases that are also recorded under a schedule, where the engine stands in for every wait.
+const SCHEDULED_TOPICS: [&str; 4] = ["futexes/", "processes/", "signals/", "waits/"];
+
 fn main() -> Result<ExitCode> {
     let arguments = Arguments::from_args();
     let native = env::var_os("NATIVE").is_some_and(|value| value == "1");
     let rounds = env::var("ROUNDS").map_or(Ok(1), |rounds| rounds.parse()).context("ROUNDS is no number")?;
+    let schedules =
+        env::var("SCHEDULES").ok().map(|count| count.parse()).transpose().context("SCHEDULES is no number")?;
     let mut trials = Vec::new();
     for source in sources()? {
         let case = Arc::new(Case::load(&source).with_context(|| source.display().to_string())?);
         let mut modes = if native { vec![Mode::Native] } else { case.recorded_modes() };
         modes.extend(checkpoints::modes(&case.name(&Mode::Native))?.into_iter().filter(|_| !native));
+        let is_sampled = SCHEDULED_TOPICS.iter().any(|topic| case.name(&Mode::Native).starts_with(topic));
+        modes.extend((1..=schedules.unwrap_or(is_sampled.into())).filter(|_| !native).map(Mode::Scheduled));
         trials.extend(modes.into_iter().map(|mode| trial(Arc::clone(&case), mode, rounds)));
     }
     Ok(libtest_mimic::run(&arguments, trials).exit_code())

@@ -32,13 +32,13 @@ pub fn trials() -> Vec<Trial> {
     ]
 }
 
-struct Hunt {
-    folder: TempDir,
-    outcome: Outcome,
+pub struct Hunt {
+    pub folder: TempDir,
+    pub outcome: Outcome,
 }
 
 impl Hunt {
-    fn of(options: &str, program: &[&str], status: i32) -> Result<Self> {
+    pub fn of(options: &str, program: &[&str], status: i32) -> Result<Self> {
         let folder = tempdir()?;
         let mut hunt = ditto();
         hunt.args(["hunt", "--seed", "1", "--junit", "junit.xml"]).args(options.split_whitespace()).args(program);
@@ -46,23 +46,23 @@ impl Hunt {
         Ok(Self { folder, outcome })
     }
 
-    fn of_script(options: &str, script: &str, status: i32) -> Result<Self> {
+    pub fn of_script(options: &str, script: &str, status: i32) -> Result<Self> {
         Self::of(options, &["sh", "-c", script], status)
     }
 
-    fn of_source(options: &str, source: &str, status: i32) -> Result<Self> {
+    pub fn of_source(options: &str, source: &str, status: i32) -> Result<Self> {
         Self::of(options, &[&Build::of(source).run()?.path().to_string_lossy()], status)
     }
 
-    fn trace(&self) -> PathBuf {
+    pub fn trace(&self) -> PathBuf {
         self.folder.path().join("trace.dt")
     }
 
-    fn read(&self, file: &str) -> Result<String> {
+    pub fn read(&self, file: &str) -> Result<String> {
         Ok(fs::read_to_string(self.folder.path().join(file))?)
     }
 
-    fn require_replay(&self, status: i32) -> Result<Outcome> {
+    pub fn require_replay(&self, status: i32) -> Result<Outcome> {
         run(ditto().arg("replay").arg(self.trace()), b"")?.require_status("replay", status)
     }
 }
@@ -124,7 +124,7 @@ fn constant_failure_is_told_from_a_flaky_one() -> Result<()> {
     for (options, script, verdict) in [
         ("", "exit 3", "always fails"),
         ("", "exit 125", "always fails"),
-        ("--runs 1", "exit 3", "no other run"),
+        ("--runs 1", "exit 3", "fails without ditto too"),
         ("", "test -e seen || { : > seen; exit 3; }", "is flaky"),
         ("", "test -e seen && exit 3; : > seen", "passed once and then failed"),
     ] {
@@ -199,14 +199,18 @@ fn signal_ends_the_hunt_and_its_run() -> Result<()> {
         let folder = tempdir()?;
         let mut hunt = command("sh");
         // The run's own output goes nowhere, so it speaks through descriptor 3.
-        hunt.args(["-c", r#"exec env --default-signal=INT "$0" hunt sh -c 'echo started >&3; exec sleep 1000' 3>&1"#]);
+        hunt.args([
+            "-c",
+            r#"exec env --default-signal=INT "$0" hunt --clock real sh -c 'echo started >&3; exec sleep 1000' 3>&1"#,
+        ]);
         let mut hunt = Process::start(hunt.arg(ditto_path()).current_dir(&folder).env("TMPDIR", folder.path()))?;
         hunt.await_output("started")?;
         kill(hunt.pid(), signal)?;
         // This returns only when the run has closed that descriptor.
         let outcome = hunt.await_end()?.require_status("hunt", 128 + signal as i32)?;
         outcome.require_message(&format!("interrupted by {signal}; no failure in 0 runs"))?;
-        ensure!(fs::read_dir(&folder)?.next().is_none(), "the hunt left files");
+        // On a slow machine the run may have gone on for long enough to be kept.
+        ensure!(fs::read_dir(&folder)?.flatten().all(|file| file.file_name() == "trace.dt"), "the hunt left files");
     }
     Ok(())
 }

@@ -19,6 +19,7 @@ mod refusals;
 mod relaxed;
 mod releases;
 mod reports;
+mod schedules;
 mod sketches;
 mod streams;
 mod surroundings;
@@ -41,6 +42,7 @@ fn main() -> ExitCode {
         divergence::trials(),
         generated::trials(),
         hunt::trials(),
+        schedules::trials(),
         info::trials(),
         interruptions::trials(),
         parallelism::trials(),

@@ -34,7 +34,7 @@ pub use session::replay::{StartAt, replay};
 pub fn record(options: &RecordOptions, sink: &Sink) -> Result<trace::Outcome, Error> {
     match options.order {
         Order::Sync => sketch::record(options, sink),
-        _ => record::record(options, options.seed.map(hunt::Planner::blind), sink),
+        _ => record::record(options, options.seed.map(|seed| hunt::Planner::blind(seed, options.real_clock)), sink),
     }
 }
 

@@ -81,6 +81,23 @@ pub fn write(address: u64, from: &[u8]) -> bool {
     is_programs(address, from.len()) && unsafe { ditto_copy(address, sys::address(from), from.len()) == 0 }
 }
 
+/// Reads an argument of a staged call, which may point to scratch as well as to the program's memory.
+pub fn read_staged<T: zerocopy::FromBytes + zerocopy::IntoBytes>(address: u64) -> Option<T> {
+    let mut value = T::new_zeroed();
+    // SAFETY: the destination is a live value, and a bad source only ends the copy.
+    unsafe { ditto_copy(sys::address(value.as_mut_bytes().as_mut_ptr()), address, size_of::<T>()) == 0 }
+        .then_some(value)
+}
+
+/// Writes a result of a staged call in the kernel's stead.
+///
+/// # Safety
+/// `Staging` must have put `address` in place of a pointer to at least so many bytes that the call writes.
+pub unsafe fn write_staged(address: u64, from: &[u8]) -> bool {
+    // SAFETY: the destination is scratch, or else faults, which only ends the copy.
+    unsafe { ditto_copy(address, sys::address(from), from.len()) == 0 }
+}
+
 pub fn read_array<const N: usize>(address: u64) -> Option<[u8; N]> {
     let mut bytes = [0; N];
     read(address, &mut bytes).then_some(bytes)

@@ -7,7 +7,7 @@
 use core::arch::asm;
 use core::sync::atomic::AtomicU32;
 
-use ditto_format::Ticks;
+use ditto_format::{Nanos, Ticks};
 use linux_raw_sys::general as linux;
 
 /// The result of a system call that failed with `errno`.
@@ -135,6 +135,14 @@ pub fn sleep_forever() -> ! {
 pub fn ticks() -> Ticks {
     // SAFETY: every x86-64 processor has the instruction, and the engine refuses the `prctl` that turns it off.
     Ticks(unsafe { core::arch::x86_64::_rdtsc() })
+}
+
+/// A reading of one of the machine's clocks.
+pub fn clock(clock: u32) -> Nanos {
+    let mut time = [0_u64; 2];
+    // SAFETY: the kernel writes one `timespec`.
+    unsafe { call(linux::__NR_clock_gettime, [clock.into(), address(&raw mut time)]) };
+    Nanos::SECOND * time[0] + Nanos(time[1])
 }
 
 /// `arch_prctl` codes.

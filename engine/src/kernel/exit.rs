@@ -41,11 +41,14 @@ pub fn call(kernel: &mut Kernel, task: &mut Task, number: u32, status: u64) -> O
     if !task.scheduler.needs().own_slot {
         task.memory.order.move_out();
     }
-    THREADS.fetch_sub(1, Release);
+    // The last thread takes the turn with it, so that the process is gone before another runs.
+    let (position, is_last) = (task.machine.position, THREADS.fetch_sub(1, Release) == 1);
+    let player = task.player.take().filter(|_| !is_last);
     // SAFETY: nothing uses either after this; the frames that refer to them are never returned to.
     unsafe { (core::ptr::drop_in_place(kernel), core::ptr::drop_in_place(task)) };
     let leaves_standstill = QUEUES.lock().note_standstill();
     line.hang_up();
+    player.into_iter().for_each(|player| player.leave(position));
     if leaves_standstill || line.index % RECORDS_PER_RING == RECORDS_PER_RING - 1 {
         tracer::ring();
     }
@@ -65,7 +68,7 @@ fn end_process(kernel: &mut Kernel, task: &mut Task, failure: Option<Request>) {
         return;
     }
     for _ in (0..BORROWER_GRACE).take_while(|_| BORROWERS.load(Relaxed) > 0) {
-        task.away(|_| sys::sleep(1000));
+        task.nap(1000);
     }
     task.memory.stop_world();
     task.memory.order.log.now();

@@ -10,14 +10,13 @@ use ditto_format::shared::activity;
 use linux_raw_sys::errno::{EAGAIN, EFAULT, EINVAL, ENOSYS};
 use linux_raw_sys::general as linux;
 
-use super::{Outcome, borrowers, inheriting, relay};
+use super::{Outcome, borrowers, inheriting, relay, scheduled};
 use crate::host::lock::MutexGuard;
 use crate::host::sys::{self, error};
 use crate::host::{guest, tracer};
 use crate::machine::signals::Interrupted;
 use crate::memory::mirror;
 use crate::schedule::futexes::{self, ANYONE, QUEUES, Queues, Sleeper};
-use crate::schedule::serial::learn;
 use crate::syscalls::Guest;
 use crate::task::Task;
 
@@ -54,9 +53,6 @@ pub fn call(task: &mut Task, arguments: [u64; 6]) -> Outcome {
         }
         linux::FUTEX_LOCK_PI | linux::FUTEX_LOCK_PI2 => inheriting::lock(task, address, Some(deadline))?,
         linux::FUTEX_TRYLOCK_PI => inheriting::lock(task, address, None)?,
-        linux::FUTEX_WAKE if task.is_serial && value == 1 => {
-            futexes::wake_chosen(GuestAddress(address), |count| task.scheduler.choose(count))
-        }
         linux::FUTEX_WAKE => wake(address, value, ANYONE),
         linux::FUTEX_WAKE_BITSET => wake(address, value, last),
         linux::FUTEX_REQUEUE => requeue(address, value, second_address, fourth as u32, None),
@@ -116,6 +112,9 @@ fn shared_futex(task: &mut Task, command: u32, alias: u64, mut arguments: [u64; 
         arguments[4] = second;
     }
     task.memory.will_read(arguments[3], size_of::<linux::timespec>() as u64);
+    if task.is_serial() {
+        return scheduled::futexes::call_on_shared(task, arguments);
+    }
     match task.away(|task| relay::call(task, linux::__NR_futex, arguments)) {
         Err(_) if matches!(command, linux::FUTEX_LOCK_PI | linux::FUTEX_LOCK_PI2) => Err(Interrupted::Before),
         outcome => outcome,
@@ -133,6 +132,10 @@ pub fn wait(task: &mut Task, address: u64, expected: u32, bits: u32, deadline: D
 
 /// Joins the queue at `address`, and sleeps without a seat.
 fn sleep(task: &mut Task, mut queues: MutexGuard<Queues>, address: u64, bits: u32, deadline: Deadline) -> Outcome {
+    if task.is_serial() {
+        drop(queues);
+        return scheduled::futexes::sleep_on_private(task, address, bits, deadline.operation, deadline.time);
+    }
     let waiter = task.seat.waiter.clone();
     let record = task.line().record;
     task.show(if deadline.time.is_some() { activity::IN_CALL } else { activity::ASLEEP });
@@ -149,14 +152,8 @@ fn sleep(task: &mut Task, mut queues: MutexGuard<Queues>, address: u64, bits: u3
     while let Some((word, expected)) = waiter.prepare_to_sleep() {
         let operation = (deadline.operation | linux::FUTEX_PRIVATE_FLAG).into();
         let time = deadline.time.as_ref().map_or(0, |time| sys::address(time));
-        let sleep = || {
-            relay::call(
-                task,
-                linux::__NR_futex,
-                [sys::address(word), operation, expected.into(), time, 0, ANYONE.into()],
-            )
-        };
-        match if time == 0 { sleep() } else { learn::timing(sleep) } {
+        let arguments = [sys::address(word), operation, expected.into(), time, 0, ANYONE.into()];
+        match relay::call(task, linux::__NR_futex, arguments) {
             Ok(result) if result == 0 || result == error(EAGAIN) => continue,
             other if QUEUES.lock().withdraw(key, &waiter) => {
                 outcome = other;

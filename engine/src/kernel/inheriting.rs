@@ -63,7 +63,7 @@ pub fn lock(task: &mut Task, address: u64, deadline: Option<Deadline>) -> Outcom
     while take_first(|waiter| *waiter == me).is_none() {
         match task.memory.change_word(address, |word| word) {
             Some(word) if word & FUTEX_TID_MASK == me.tid => return Ok(0),
-            Some(_) => task.away(|_| sys::yield_cpu()),
+            Some(_) => task.nap(1),
             None => return Ok(error(EFAULT)),
         }
     }

@@ -6,6 +6,7 @@
 
 pub mod files;
 pub mod growing;
+pub mod placement;
 mod remap;
 mod segments;
 
@@ -175,8 +176,11 @@ fn map(task: &mut Task, [address, length, protection, flags, descriptor, offset]
     // Linux refuses to grow any other kind.
     let grows = flags & linux::MAP_GROWSDOWN != 0 && flags & linux::MAP_ANONYMOUS != 0 && backing.is_some();
     let is_fixed = flags & linux::MAP_FIXED != 0;
-    let flags = if grows { flags & !linux::MAP_GROWSDOWN } else { flags }.into();
+    let flags: u64 = if grows { flags & !linux::MAP_GROWSDOWN } else { flags }.into();
+    let may_place =
+        address == 0 && flags & u64::from(linux::MAP_FIXED | linux::MAP_FIXED_NOREPLACE | linux::MAP_32BIT) == 0;
     task.alone(|task| {
+        let address = if may_place { placement::hint(length) } else { address };
         let start = linux_call(
             linux::__NR_mmap,
             [address, length, protection | host_protection(rights), flags, descriptor, offset],

@@ -22,6 +22,7 @@ mod ptrace;
 mod relay;
 mod remote;
 mod robust;
+mod scheduled;
 mod seccomp;
 mod signal;
 mod spawn;
@@ -40,6 +41,8 @@ use linux_raw_sys::errno::{EFAULT, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
 pub use proc::expect_sanitizer;
+pub use scheduled::futexes::shared_location;
+pub use scheduled::{input as scheduled_input, note_new_program};
 pub use signal::{restore_mask, shut_out_signals};
 
 use crate::host::sys::{self, error};
@@ -187,12 +190,7 @@ impl Kernel {
     pub fn system_call(&mut self, task: &mut Task, next: Next) -> Option<i64> {
         let (number, arguments) = call_at(&task.machine);
         let row = syscalls::lookup(number.into());
-        // Other threads cannot tell when memory is mapped or a handler is installed.
-        if task.is_serial
-            && row.is_some_and(|row| !matches!(row.handler, Handler::Memory | Handler::Signal | Handler::Clock))
-        {
-            task.at(Point::Call { number, first_argument: arguments[0] });
-        }
+        let effect = if task.is_serial() { Some(scheduled::before(task, row, number, arguments)?) } else { None };
         let role = Role::at(&task.machine);
         self.begin_call(task, role);
         if let Some(verdict) = seccomp::is_on(task).then(|| seccomp::intercept(self, task, next)).flatten() {
@@ -208,7 +206,12 @@ impl Kernel {
             None => Ok(unsupported(task, number)),
         };
         mapping::files::after_call(task, number, arguments, outcome.ok());
-        self.relay.result_of(task, outcome).inspect(|&result| self.end_call(task, role, result, next))
+        let result = self.relay.result_of(task, outcome)?;
+        self.end_call(task, role, result, next);
+        if let Some(effect) = effect {
+            scheduled::after(task, &effect, number, arguments);
+        }
+        Some(result)
     }
 
     /// Delivers the signals that have arrived.
@@ -266,6 +269,7 @@ impl Kernel {
                 let_children_be_released(task, call);
                 relay.pass_on(task, call).inspect(|_| borrowers::catch_up(task))
             }
+            Handler::Clock if task.is_serial() => relay.pass_on(task, call),
             Handler::Clock => relay.staged(task, call, |_, staged| Ok(clocks::read(number, staged))),
             Handler::Write => self.output.write(task, relay, call),
             Handler::Transfer => self.output.transfer(task, relay, call),
@@ -306,7 +310,7 @@ fn let_children_be_released(task: &Task, Call { number, arguments: [_, _, third,
         linux::__NR_waitid => fourth,
         _ => 0,
     };
-    if options as u32 & linux::WNOHANG != 0 {
+    if options as u32 & linux::WNOHANG != 0 && !task.is_serial() {
         task.line().await_whole_round();
     }
 }

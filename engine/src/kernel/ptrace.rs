@@ -84,7 +84,7 @@ impl Tracees {
         tracee.view.tracer.set(task.tid.into());
         inbox.hold(true);
         while tracee.is_live() && tracee.record.activity.load(SeqCst) == activity::RUNNING {
-            task.away(|_| sys::sleep(NAP));
+            task.nap(NAP);
         }
         if !tracee.is_live() {
             return error(ESRCH);
@@ -157,7 +157,10 @@ fn wait_for_release(task: &mut Task) {
     VECTORS.lock().insert(tid, Box::new(Vectors::capture(&task.machine)));
     let tracer = Member::find(own.tracer.get() as u32);
     while task.inbox().is_held() && tracer.is_some_and(|tracer| tracer.is_live()) {
-        task.away(|task| task.inbox().wait_while_held(LONG_NAP));
+        match task.is_serial() {
+            true => task.nap(NAP),
+            false => task.away(|task| task.inbox().wait_while_held(LONG_NAP)),
+        }
     }
     // A tracer that ends lets go of all its tracees.
     if task.inbox().is_held() && !Member::find(own.tracer.get() as u32).is_some_and(|tracer| tracer.is_live()) {

@@ -27,6 +27,9 @@ pub fn call(task: &Task, number: u32, arguments: Arguments) -> Outcome {
 /// The same, without a seat if the call can block.
 #[inline(always)]
 pub fn call_as(task: &mut Task, Call { row, number, .. }: Call, staged: Arguments) -> Outcome {
+    if task.is_serial() {
+        return super::scheduled::call(task, number, staged);
+    }
     if row.blocks { task.away(|task| call(task, number, staged)) } else { call(task, number, staged) }
 }
 

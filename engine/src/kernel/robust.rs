@@ -191,6 +191,7 @@ fn abandon_lock(task: &mut Task, word: u64, lock: Lock) -> Option<()> {
 }
 
 fn wake(word: u64, count: u32) {
+    mirror::alias_of(word).inspect(|&alias| _ = super::scheduled::futexes::wake_shared(alias, count, futexes::ANYONE));
     match mirror::alias_of(word) {
         // SAFETY: the alias is mapped, and the reference only names the futex.
         Some(alias) => sys::futex_wake(unsafe { AtomicU32::from_ptr(alias as *mut u32) }, count, Scope::Shared),

@@ -11,12 +11,15 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use ditto_format::ThreadId;
 use ditto_format::layout::USER_END;
 use ditto_format::log::{Child, Entry};
+use ditto_format::shared::turn::Member;
 use ditto_format::shared::{Birth, Identity, MAX_THREADS};
 use ditto_rewriter::context::Gpr;
 use linux_raw_sys::errno::{EAGAIN, EINVAL, ENOSYS, EPERM};
 use linux_raw_sys::general as linux;
 
-use super::{Call, Kernel, Outcome, Process, borrowers, restore_mask, shut_out_signals, signal, tracing, view};
+use super::{
+    Call, Kernel, Outcome, Process, borrowers, restore_mask, scheduled, shut_out_signals, signal, tracing, view,
+};
 use crate::cache;
 use crate::host::lock::spin_until;
 use crate::host::per_process::per_process;
@@ -27,8 +30,9 @@ use crate::log_writer::LogWriter;
 use crate::machine::{Machine, Next};
 use crate::memory::{checks, mirror};
 use crate::schedule::seats::Waiter;
-use crate::schedule::{Point, Scheduler, THREADS};
-use crate::task::{Task, checkpoint};
+use crate::schedule::turn::{self, Player};
+use crate::schedule::{self, Point, Scheduler, THREADS};
+use crate::task::{Task, checkpoint, turns};
 
 /// In a namespace of its own a process would have other ids than the tracer sees.
 const NAMESPACES: u32 = linux::CLONE_NEWPID | linux::CLONE_NEWIPC | linux::CLONE_NEWUSER;
@@ -73,8 +77,13 @@ struct Heritage {
     kernel: Kernel,
     mask: u64,
     waiter: Arc<Waiter>,
+    member: Option<&'static Member>,
     scheduler: Box<dyn Scheduler>,
 }
+
+// SAFETY: the member and the scheduler are used only by whoever holds the turn, or else by the new thread alone.
+#[allow(unsafe_code)]
+unsafe impl Send for Heritage {}
 
 impl Heritage {
     fn new(parent: &Kernel, task: &Task, cloning: Cloning, line: Line, next: Next) -> Self {
@@ -100,10 +109,11 @@ impl Heritage {
         if birth == Birth::Fork || cloning.has(linux::CLONE_VFORK) {
             kernel.signals.stack = parent.signals.stack;
         }
-        let waiter = Arc::default();
+        let member = task.player.as_ref().map(|player| turn::admit(player.member, line, cloning.child.thread));
         Self {
-            scheduler: task.scheduler.child(cloning.child.thread, &waiter),
-            waiter,
+            scheduler: task.scheduler.child(member, birth != Birth::Thread),
+            waiter: Arc::default(),
+            member,
             cloning,
             machine: task.machine.child(cloning.child.stack, cloning.child.thread_pointer, next),
             line,
@@ -119,10 +129,14 @@ impl Heritage {
         let (thread, tid) = (cloning.child.thread, sys::tid());
         view::begin(line, birth, &local.inbox);
         line.record.introduce(Identity { thread, parent, birth, pid: sys::pid(), tid });
-        if birth != Birth::Thread {
-            self.waiter.make_runnable();
+        let player = self.member.map(|member| Player::new(member, &local.inbox, self.machine.position));
+        match self.member {
+            Some(member) => turn::identify(member, sys::pid(), tid),
+            None if birth != Birth::Thread => self.waiter.make_runnable(),
+            None => {}
         }
-        let mut task = Task::new(self.machine, LogWriter::new(line, thread), self.waiter, self.scheduler, local);
+        let mut task =
+            Task::new(self.machine, LogWriter::new(line, thread), self.waiter, self.scheduler, player, local);
         local.inbox.set_blocked(self.mask);
         signal::renew_mask(&task, &kernel.process.actions);
         if birth == Birth::Fork {
@@ -131,7 +145,11 @@ impl Heritage {
         kernel.exit_words.set_tid_word(&task, &kernel.process, cloning.cleared_word());
         // Like the kernel, ignore a bad address.
         let _ = cloning.has(linux::CLONE_CHILD_SETTID) && task.memory.put(cloning.child_word, &tid);
-        if task.is_serial {
+        if let Some(member) = self.member {
+            scheduled::note_process(sys::pid());
+            if birth == Birth::Fork {
+                turn::futexes::enter_space(member);
+            }
             task.at(Point::Start);
         }
         (kernel.life)(task, kernel)
@@ -184,13 +202,25 @@ pub fn call(kernel: &mut Kernel, task: &mut Task, Call { number, arguments, .. }
     if heritage.birth != Birth::Thread {
         tracing::get_traced(kernel, task);
     }
+    let (member, is_thread) = (heritage.member, heritage.birth == Birth::Thread);
     let result = match heritage.birth {
         Birth::Thread => spawn_thread(task, heritage),
         Birth::Vfork => spawn_borrower(task, heritage),
         _ => fork(task, heritage),
     };
-    if failed(result) {
-        line.abandon();
+    match member {
+        _ if failed(result) => {
+            member.into_iter().for_each(Member::free);
+            line.abandon();
+        }
+        // A child that has had the turn knows best, and may be gone.
+        Some(member) if flags & (linux::CLONE_VM | linux::CLONE_VFORK) != linux::CLONE_VM | linux::CLONE_VFORK => {
+            turn::identify(member, if is_thread { sys::pid() } else { result as u32 }, result as u32);
+            if !is_thread {
+                scheduled::note_process(result as u32);
+            }
+        }
+        _ => {}
     }
     restore_mask(task);
     Ok(result)
@@ -232,7 +262,9 @@ fn spawn_thread(task: &mut Task, heritage: Heritage) -> i64 {
         checks::require();
         task.log(&Entry::Spawn(cloning.child));
         // Its place among the runnable threads must not depend on how long the kernel takes to start it.
-        waiter.make_runnable();
+        if !task.is_serial() {
+            waiter.make_runnable();
+        }
         gate.store(1, Release);
         sys::futex_wake(&gate, 1, Scope::Process);
     }
@@ -249,8 +281,13 @@ fn spawn_borrower(task: &mut Task, heritage: Heritage) -> i64 {
     task.log(&Entry::Spawn(cloning.child));
     let line = heritage.line;
     borrowers::set_word(line, cloning.child.thread, cloning.cleared_word());
-    let body = Box::new(move |local| heritage.live(local));
-    let pid = task.away(|_| thread::spawn((cloning.flags & !WITHHELD).into(), &mut descriptor, body));
+    let (member, body) = (heritage.member, Box::new(move |local| heritage.live(local)));
+    let start = || thread::spawn((cloning.flags & !WITHHELD).into(), &mut descriptor, body);
+    let pid = match member {
+        Some(child) if waits => turns::lend(task, child, start),
+        Some(_) => start(),
+        None => task.away(|_| start()),
+    };
     if waits || failed(pid) {
         BORROWERS.fetch_sub(1, Relaxed);
         // The child may have run unchecked in another slot.
@@ -270,8 +307,12 @@ fn fork(task: &mut Task, heritage: Heritage) -> i64 {
     task.log(&Entry::Fork(cloning.child));
     // The child has no memory of the parent's to give back, so the parent need not wait for it.
     let flags = cloning.flags & !(WITHHELD | linux::CLONE_VFORK);
+    let leaves_threads = task.is_serial() && schedule::has_other_threads();
     let pid = cache::fork(flags.into(), &mut descriptor);
     if pid == 0 {
+        if leaves_threads {
+            checks::keep();
+        }
         checks::require();
         task.inbox().clear();
         heritage.live(task.local);

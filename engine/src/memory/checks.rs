@@ -12,6 +12,7 @@ per_process! {
     static CHECKED: AtomicBool = AtomicBool::new(false);
     /// Whether threads can be running in parallel. Checks are also on without that, while any memory is input.
     static PARALLEL: AtomicBool = AtomicBool::new(false);
+    static KEPT: AtomicBool = AtomicBool::new(false);
 }
 
 #[inline]
@@ -29,7 +30,12 @@ fn can_run_in_parallel() -> bool {
 }
 
 fn are_needed() -> bool {
-    can_run_in_parallel() || mirror::any()
+    can_run_in_parallel() || mirror::any() || KEPT.load(Relaxed)
+}
+
+/// Keeps checks on for the rest of the program, so that a hunt sees what a forked child does with its parent's memory.
+pub fn keep() {
+    KEPT.store(true, Relaxed);
 }
 
 /// Turns checks on if they have become necessary. No other thread may be running unchecked code.

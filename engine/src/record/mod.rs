@@ -8,7 +8,7 @@ mod start;
 
 use ditto_format::log::{Entry, Span};
 use ditto_format::shared::Mode;
-use ditto_format::shim::Marker;
+use ditto_format::shim::{Marker, Phase};
 use ditto_format::{GuestAddress, Instructions};
 use ditto_rewriter::context::Gpr;
 use ditto_rewriter::{Exit, Operand, Repeat, Trap};
@@ -24,7 +24,8 @@ use crate::memory::{Allowed, checks};
 use crate::run::{self, Driver};
 use crate::schedule::Point;
 use crate::schedule::serial::learn;
-use crate::task::Task;
+use crate::schedule::turn::clock;
+use crate::task::{Task, turns};
 
 /// One recorded thread.
 struct Recorder {
@@ -47,14 +48,14 @@ impl Recorder {
         if self.entry.take_if(|entry| *entry == task.machine.registers.pc).is_some() {
             server::serve(task, &self.kernel);
         }
-        if task.is_serial {
-            task.at(Point::Between);
-        }
         if task.puts_off_answer() {
             return;
         }
         loop {
             task.answer();
+            if task.is_serial() {
+                turns::attend(task);
+            }
             if task.inbox().needs_attention() {
                 self.kernel.deliver_signals(task);
             }
@@ -67,7 +68,7 @@ impl Recorder {
     /// Raises the fault, if there is one.
     #[inline]
     fn goes_ahead(&mut self, allowed: Allowed) -> bool {
-        if self.task.is_serial && self.task.scheduler.needs().stop {
+        if self.task.is_serial() && self.task.scheduler.needs().stop {
             self.core().stop_at(self.task.machine.position.next());
         }
         allowed.unwrap_or_else(|fault| {
@@ -138,7 +139,7 @@ impl Driver for Recorder {
     #[inline]
     fn miss(&mut self, exit: &'static Exit) -> bool {
         // Leases are kept only where nothing below can wait.
-        let may_lease = !self.task.is_serial && self.task.memory.is_plain();
+        let may_lease = !self.task.is_serial() && self.task.memory.is_plain();
         if may_lease && !self.task.memory.order.holds_locks() {
             self.task.memory.order.log.move_to(self.task.machine.position);
         } else {
@@ -149,9 +150,14 @@ impl Driver for Recorder {
             return false;
         }
         let first = task.memory.describe(&mut task.machine, exit);
-        if let Some(Access { span, writes }) = first.filter(|_| task.is_serial) {
+        if let Some(Access { span, writes }) = first.filter(|_| task.is_serial()) {
             let [pc, address, stack_pointer] = [exit.pc, span.start, task.machine.get(Gpr::RSP)].map(GuestAddress);
-            task.at(Point::Access { pc, address, writes, stack_pointer });
+            let shared = kernel::shared_location(span.start);
+            task.at(Point::Access { pc, address, writes, shared, stack_pointer });
+            // A signal that has come meanwhile is delivered here, as it is when the schedule is followed.
+            if task.inbox().needs_attention() {
+                return false;
+            }
         }
         let allowed = task.memory.allow_described(&mut task.machine, exit, may_lease);
         let goes_ahead = self.goes_ahead(allowed);
@@ -196,7 +202,8 @@ impl Driver for Recorder {
     }
 
     fn input(&mut self, trap: Trap) -> [u64; 4] {
-        let values = inputs::read(trap, &self.task.machine);
+        let scheduled = self.task.is_serial().then(|| kernel::scheduled_input(&mut self.task, trap)).flatten();
+        let values = scheduled.unwrap_or_else(|| inputs::read(trap, &self.task.machine));
         self.task.log(&Entry::Values(values));
         values
     }
@@ -205,8 +212,11 @@ impl Driver for Recorder {
         let task = &mut self.task;
         let [object, result, caller] = [Gpr::RDI, Gpr::RDX, Gpr::RCX].map(|register| task.machine.get(register));
         task.line().record.calls.note(marker, object, caller);
-        if task.is_serial {
+        if task.is_serial() {
             task.at(Point::Marker { marker, object: GuestAddress(object), caller: GuestAddress(caller), result });
+            if marker.phase == Phase::Before {
+                turns::count_call(task, clock::LIBRARY_CALL);
+            }
         }
     }
 

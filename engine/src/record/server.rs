@@ -4,7 +4,6 @@
 //! carries on the same thread's log, so its trace is that of a program that started normally. Between runs the server
 //! translates whatever the last child had to, so that the next inherits it.
 
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicI32};
@@ -20,7 +19,6 @@ use crate::host::sys::{self, Scope, failed};
 use crate::host::tracer::{self, Line, shared};
 use crate::kernel::{Kernel, restore_mask, shut_out_signals};
 use crate::memory::mirror;
-use crate::schedule::serial;
 use crate::task::Task;
 
 /// Descriptors that the loader has open. Runs would share their offsets.
@@ -108,6 +106,11 @@ pub fn serve(task: &mut Task, kernel: &Kernel) {
     let view = ditto_format::shared::view::View::default();
     view.inherit(&task.line().record.view);
     task.leave();
+    // The tracer clears the turn for each run, and the child has to count on from here.
+    let counts = task.player.as_ref().map(|player| {
+        let member = player.member;
+        (member.calls.get(), member.draws.get(), member.cpu.get())
+    });
     let mut repertoire = Repertoire { fragments: Vec::new(), watched: alloc::vec![0; MAX_SITES] };
     hunt().server.store(server::READY, Release);
     tracer::ring();
@@ -126,15 +129,18 @@ pub fn serve(task: &mut Task, kernel: &Kernel) {
     };
 
     IS_CHILD.store(true, Relaxed);
-    let (tid, thread, waiter) = (sys::tid(), task.memory.order.log.thread, Arc::default());
+    let (tid, thread) = (sys::tid(), task.memory.order.log.thread);
     hunt().child.store(tid, Release);
     line.record.view.inherit(&view);
     line.record.introduce(Identity { thread, birth: Birth::Resumed, pid: tid, tid, ..Identity::default() });
-    let (log, scheduler) = (task.memory.order.log.continued_on(line), serial::begin(thread, &waiter));
-    waiter.make_runnable();
-    let period = core::mem::take(&mut task.memory.order.yielding).reseeded(sys::ticks().0);
-    *task = Task::new(task.machine.clone(), log, waiter, scheduler, task.local);
-    task.memory.order.yielding = period;
+    let log = task.memory.order.log.continued_on(line);
+    *task = super::start::first_task(task.machine.clone(), log, task.local, task.player.as_ref());
+    if let Some((player, (calls, draws, cpu))) = task.player.as_ref().zip(counts) {
+        player.member.calls.set(calls);
+        player.member.draws.set(draws);
+        player.member.cpu.set(cpu);
+        shared().turn.time.now.set(cpu);
+    }
     let _ = tid_word != 0 && task.memory.put(tid_word, &tid);
     restore_mask(task);
 }

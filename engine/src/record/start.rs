@@ -4,11 +4,13 @@
 
 #![allow(unsafe_code)]
 
+use alloc::boxed::Box;
 use alloc::sync::Arc;
 
 use ditto_format::layout::PAGE;
 use ditto_format::log::{Entry, Span};
 use ditto_format::shared::Mode;
+use ditto_format::shared::hunt::Strategy;
 use ditto_format::shim::{Marker, Phase};
 use ditto_rewriter::Marking;
 use linux_raw_sys::general as linux;
@@ -18,12 +20,14 @@ use crate::cache::{self, Instrumentation};
 use crate::host::thread::Local;
 use crate::host::tracer::{Line, settings, shared};
 use crate::host::{guest, sys};
-use crate::kernel::{Kernel, clocks, expect_sanitizer, mapping};
+use crate::kernel::{self, Kernel, clocks, expect_sanitizer, mapping};
 use crate::log_writer::LogWriter;
 use crate::machine::Machine;
 use crate::mappings::{self, Backing, MAPPINGS, Mapping};
 use crate::memory::staged;
-use crate::schedule::serial;
+use crate::schedule::seats::Waiter;
+use crate::schedule::turn::{self, Player};
+use crate::schedule::{Parallel, serial};
 use crate::task::{Task, checkpoint};
 
 /// Signals are blocked, and `mask` is the mask that the program was started with.
@@ -43,19 +47,36 @@ pub fn start(line: Line, local: &'static Local, mask: u64) -> ! {
     if boot.has_address_sanitizer {
         expect_sanitizer();
     }
-    mapping::note_break();
     staged::prepare_program();
     clocks::use_functions(boot.clocks);
 
     let mut machine = Machine::default();
     machine.jump(boot.registers);
     let thread = line.record.identity().expect("the tracer introduces the first thread").thread;
-    let waiter = Arc::default();
-    let scheduler = serial::begin(thread, &waiter);
-    waiter.make_runnable();
-    let task = Task::new(machine, LogWriter::new(line, thread), waiter, scheduler, local);
+    let task = first_task(machine, LogWriter::new(line, thread), local, None);
+    if let Some(player) = &task.player {
+        mapping::placement::begin(player.member.name.get() ^ player.member.calls.get());
+    }
+    mapping::note_break();
     let kernel = Kernel::for_program(&task, &boot.streams, mask, super::live);
     crate::run::run(&mut Recorder { task, kernel, entry: Some(boot.server_entry).filter(|&entry| entry != 0) })
+}
+
+/// The task of a program's first thread. In the child of a hunt's server it goes on from what `server` has done.
+pub(super) fn first_task(machine: Machine, log: LogWriter, local: &'static Local, server: Option<&Player>) -> Task {
+    let waiter = Arc::<Waiter>::default();
+    turn::set_on(settings().mode == Mode::Scheduled && shared().hunt.plan().strategy != Strategy::Parallel);
+    if !turn::is_on() {
+        waiter.make_runnable();
+        return Task::new(machine, log, waiter, Box::new(Parallel::new(sys::ticks().0)), None, local);
+    }
+    let member = turn::adopt(log.line, log.thread);
+    turn::futexes::enter_space(member);
+    let player = server
+        .map_or_else(|| Player::new(member, &local.inbox, machine.position), |server| server.continued_as(member));
+    let mut task = Task::new(machine, log, waiter, serial::scheduler(member), Some(player), local);
+    kernel::note_new_program(&mut task);
+    task
 }
 
 fn instrumentation() -> Instrumentation {

@@ -9,8 +9,8 @@ use ditto_format::GuestAddress;
 use ditto_format::shared::{ThreadRecord, activity};
 use linux_raw_sys::general as linux;
 
-use super::THREADS;
 use super::seats::Waiter;
+use super::{THREADS, turn};
 use crate::host::lock::{Mutex, MutexGuard};
 use crate::host::per_process::per_process;
 use crate::host::{sys, tracer};
@@ -75,21 +75,20 @@ fn rouse(sleepers: Vec<Sleeper>) -> i64 {
 /// Wakes up to `count` threads that sleep on a private futex.
 pub fn wake(address: GuestAddress, count: u32, bits: u32) -> i64 {
     // Like the kernel, wake one thread even when asked for none.
-    let sleepers = QUEUES.lock().take(address, (count as i32).max(1) as u32, bits);
+    let count = (count as i32).max(1) as u32;
+    if turn::is_on() {
+        return turn::futexes::wake(turn::futexes::private(address), count, bits);
+    }
+    let sleepers = QUEUES.lock().take(address, count, bits);
     rouse(sleepers)
-}
-
-/// Wakes the sleeper that `choose` picks, given how many there are.
-pub fn wake_chosen(address: GuestAddress, choose: impl FnOnce(usize) -> usize) -> i64 {
-    let mut queues = QUEUES.lock();
-    let keys: Vec<Key> = queues.sleepers.range((address, 0)..=(address, !0)).map(|(&key, _)| key).collect();
-    let sleeper = keys.get(choose(keys.len())).and_then(|key| queues.sleepers.remove(key));
-    drop(queues);
-    rouse(sleeper.into_iter().collect())
 }
 
 /// Wakes up to `wakes` sleepers of `from`, and moves up to `moves` more to `to`. Returns how many that were.
 pub fn requeue(mut queues: MutexGuard<Queues>, from: GuestAddress, wakes: u32, to: GuestAddress, moves: u32) -> i64 {
+    if turn::is_on() {
+        let [from, to] = [from, to].map(turn::futexes::private);
+        return turn::futexes::wake(from, wakes, ANYONE) + turn::futexes::shift(from, to, moves);
+    }
     let (woken, moved) = (queues.take(from, wakes, ANYONE), queues.take(from, moves, ANYONE));
     let count = moved.into_iter().map(|sleeper| queues.add(to, sleeper)).count();
     drop(queues);

@@ -1,26 +1,28 @@
 //! Decides which threads run.
 //!
-//! A thread runs the program only while it has one of the process's `seats`. At each `Point` it asks its `Scheduler`
-//! what to do, and carries the `Decision` out itself (`task`). A scheduler only decides: it does not wait and reads no
-//! clock, so a test can drive it. `parallel` shares `--cores` seats as Linux would share CPUs. `serial` has one seat, and
-//! follows a hunt's plan. Threads that wait for each other sleep in the queues of `futexes`.
+//! At each `Point` a thread asks its `Scheduler` what to do, and carries the `Decision` out itself (`task`). A scheduler
+//! only decides: it does not wait and reads no clock, so a test can drive it.
+//!
+//! Under `parallel`, a thread runs while it has one of its process's `seats`, and sleeps in the queues of `futexes`. Under
+//! `serial`, which follows a hunt's plan, all threads of all processes share one `turn` instead.
 
 pub mod futexes;
 mod parallel;
 pub mod seats;
 pub mod serial;
 pub mod steering;
+pub mod turn;
 
 use alloc::boxed::Box;
-use alloc::sync::Arc;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Acquire;
 
+use ditto_format::shared::turn::{Member, Moment};
 use ditto_format::shim::Marker;
-use ditto_format::{GuestAddress, Instructions, Position, ThreadId, Ticks};
+use ditto_format::{GuestAddress, Instructions, Nanos, Position, Ticks};
 
 pub use parallel::Parallel;
-use seats::{Courtesy, Waiter};
+use seats::Courtesy;
 
 use crate::host::per_process::per_process;
 
@@ -36,10 +38,19 @@ pub fn has_other_threads() -> bool {
     THREADS.load(Acquire) > 1
 }
 
-/// Where a thread stands. Those from `Start` on are frequent, and are put only to a scheduler that `is_serial`.
+/// What a system call does to something that other threads can use too, such as a pipe or a file.
+#[derive(Clone, Copy)]
+pub struct Use {
+    pub key: u64,
+    pub changes: bool,
+    /// The object is there for processes to talk through.
+    pub is_channel: bool,
+}
+
+/// Where a thread stands. Those from `Start` on are frequent, and are put only to one that takes turns.
 #[derive(Clone, Copy)]
 pub enum Point {
-    /// `has_queue` says whether another thread is waiting for a seat.
+    /// `has_queue` says whether another thread could run.
     Period {
         position: Position,
         now: Ticks,
@@ -49,11 +60,16 @@ pub enum Point {
     Yield,
     Start,
     /// Between two instructions, whenever the thread is in the engine.
-    Between,
+    Between {
+        moment: Moment,
+        now: Nanos,
+    },
     /// Before a system call that other threads could notice.
     Call {
         number: u32,
-        first_argument: u64,
+        /// Tells the calls of one number apart, in a way that is the same in every run.
+        bucket: u64,
+        object: Option<Use>,
     },
     /// At a call that the shim reports.
     Marker {
@@ -67,6 +83,8 @@ pub enum Point {
         pc: GuestAddress,
         address: GuestAddress,
         writes: bool,
+        /// What identifies the location, if other processes share it.
+        shared: Option<u64>,
         stack_pointer: GuestAddress,
     },
 }
@@ -77,14 +95,14 @@ pub enum Decision {
     GiveWay(Courtesy),
     /// Give way to any thread, or else let the kernel have the CPU.
     Yield,
-    /// Give way to a higher priority, if need be after a moment's grace for threads that are inside the kernel.
-    Hold,
+    /// Pass the turn on if another thread has a higher priority.
+    Defer,
+    /// End the stint, whoever comes next.
+    Switch,
     /// Stay off the CPU for so long, as on a loaded machine, while others can go on.
-    Starve(Ticks),
+    Stall(Nanos),
     /// Have the code at this address translated again, and ask once more.
     Retranslate(GuestAddress),
-    /// The run has taken too long, and goes on in parallel.
-    GiveUp,
 }
 
 /// What a scheduler needs from the ordering of memory, to see the accesses that it cares about.
@@ -99,28 +117,20 @@ pub struct Needs {
 }
 
 /// One thread's part in a schedule.
-pub trait Scheduler: Send {
+pub trait Scheduler {
     fn decide(&mut self, point: Point) -> Decision;
 
-    /// The last decision has been carried out. With `gave_way`, another thread has had the seat for that.
+    /// The last decision has been carried out. With `gave_way`, another thread has run meanwhile.
     fn decided(&mut self, _gave_way: bool) {}
+
+    /// The thread is about to wait, until `deadline` at the latest.
+    fn will_block(&mut self, _now: Nanos, _deadline: Nanos) {}
 
     /// The thread has had to wait for its seat.
     fn seated(&mut self) {}
 
-    /// Which of so many sleepers on a futex to wake. Linux promises no order.
-    fn choose(&mut self, _sleepers: usize) -> usize {
-        0
-    }
-
-    /// The scheduler for a thread that this one starts.
-    fn child(&self, thread: ThreadId, waiter: &Arc<Waiter>) -> Box<dyn Scheduler> {
-        serial::scheduler(thread, waiter, 0)
-    }
-
-    fn is_serial(&self) -> bool {
-        false
-    }
+    /// The scheduler for a thread that this one starts, which has a member if threads take turns.
+    fn child(&self, member: Option<&'static Member>, is_process: bool) -> Box<dyn Scheduler>;
 
     fn needs(&self) -> Needs {
         Needs::default()

@@ -1,9 +1,13 @@
 //! Lets threads run at once, and shares the seats among them in slices of time.
 
+use alloc::boxed::Box;
+
+use ditto_format::shared::turn::Member;
 use ditto_format::{Position, Ticks};
 
 use super::seats::Courtesy;
 use super::{Decision, PERIOD, Point, Scheduler};
+use crate::host::sys;
 use crate::random::Random;
 
 /// Long enough to make a switch cheap, short enough that threads still interleave as they would under Linux.
@@ -43,6 +47,10 @@ impl Scheduler for Parallel {
             Point::Yield => Decision::Yield,
             _ => Decision::RunOn,
         }
+    }
+
+    fn child(&self, _: Option<&'static Member>, _: bool) -> Box<dyn Scheduler> {
+        Box::new(Self::new(sys::ticks().0))
     }
 
     fn seated(&mut self) {

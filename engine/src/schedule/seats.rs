@@ -3,7 +3,7 @@
 use alloc::collections::VecDeque;
 use alloc::sync::Arc;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
 use ditto_format::shared::MAX_SLOTS;
 
@@ -11,6 +11,7 @@ use super::steering::Steering;
 use crate::host::lock::{Mutex, Spinner};
 use crate::host::per_process::per_process;
 use crate::host::sys::{self, Scope};
+use crate::host::tracer::settings;
 
 /// In place of a CPU's number.
 pub const NOWHERE: u32 = u32::MAX;
@@ -32,15 +33,9 @@ per_process! {
     /// The queue's length, raised a little early so that nobody frees a seat unnoticed.
     static QUEUED: AtomicUsize = AtomicUsize::new(0);
 }
-static SEAT_COUNT: AtomicUsize = AtomicUsize::new(1);
-
-/// Sets how many threads run at once. It may only be lowered while the process has one thread, in the first seat.
-pub fn set_count(count: u32) {
-    SEAT_COUNT.store(count as usize, Relaxed);
-}
 
 fn seats() -> core::ops::Range<usize> {
-    0..SEAT_COUNT.load(Relaxed)
+    0..settings().cores as usize
 }
 
 #[inline(always)]
@@ -57,27 +52,12 @@ fn take_free() -> Option<usize> {
 pub struct Waiter {
     /// `WAITING`, `ASLEEP`, or `GRANTED` plus the seat's number.
     state: AtomicU32,
-    /// The highest gets the next seat, and of equals the one that has waited longest. All are zero but in a serial schedule.
-    pub priority: AtomicI64,
     pub steering: Steering,
 }
 
 struct Queued {
     waiter: Arc<Waiter>,
     preempted: bool,
-}
-
-/// Whether priorities count.
-static RANKED: AtomicBool = AtomicBool::new(false);
-
-pub fn set_ranked(ranked: bool) {
-    RANKED.store(ranked, Relaxed);
-}
-
-/// Where in the queue the thread is whose turn is next.
-fn next_in(queue: &VecDeque<Queued>) -> Option<usize> {
-    let count = if RANKED.load(Relaxed) { queue.len() } else { queue.len().min(1) };
-    (0..count).rev().max_by_key(|&index| queue[index].waiter.priority.load(Relaxed))
 }
 
 impl Waiter {
@@ -94,7 +74,7 @@ impl Waiter {
     /// With a CPU to spare, a short wait is cheaper spun than slept. Spinning for longer gains nothing.
     pub fn spin_for_seat(&self, interrupted: impl Fn() -> bool) {
         static SPINNER: Spinner = Spinner::new();
-        if RANKED.load(Relaxed) || seats().any(|seat| !SEATS[seat].taken.load(Relaxed)) {
+        if seats().any(|seat| !SEATS[seat].taken.load(Relaxed)) {
             SPINNER.until(|| self.state.load(Acquire) >= GRANTED || interrupted());
         }
     }
@@ -126,16 +106,11 @@ impl Waiter {
 /// Gives `seat`, if it is free, to the next thread in the queue.
 fn offer(seat: usize) {
     let mut queue = QUEUE.lock();
-    if let Some(next) = next_in(&queue).filter(|_| try_take(seat)).and_then(|index| queue.remove(index)) {
+    if let Some(next) = queue.pop_front_if(|_| try_take(seat)) {
         QUEUED.fetch_sub(1, SeqCst);
         drop(queue);
         next.waiter.grant(seat);
     }
-}
-
-/// Seats are added when a schedule is given up, and then somebody has to hand them out.
-pub fn offer_free() {
-    seats().filter(|&seat| !SEATS[seat].taken.load(Relaxed)).for_each(offer);
 }
 
 /// When the running thread lets the next in the queue have its seat.
@@ -144,7 +119,6 @@ pub enum Courtesy {
     Always,
     /// If any thread in the queue has just woken.
     ToWoken,
-    ToHigherPriority,
 }
 
 /// The seat that a thread has, or last had.
@@ -198,21 +172,12 @@ impl Seat {
             return false;
         }
         let mut queue = QUEUE.lock();
-        let due = |&index: &usize| match courtesy {
-            Courtesy::Always => true,
-            Courtesy::ToWoken => queue.iter().any(|queued| !queued.preempted),
-            Courtesy::ToHigherPriority => {
-                queue[index].waiter.priority.load(Relaxed) > self.waiter.priority.load(Relaxed)
-            }
-        };
-        let Some(next) = next_in(&queue).filter(due).and_then(|index| queue.remove(index)) else { return false };
+        let is_due = courtesy == Courtesy::Always || queue.iter().any(|queued| !queued.preempted);
+        let Some(next) = queue.pop_front_if(|_| is_due) else { return false };
         leave();
         queue.push_back(Queued { waiter: self.waiter.clone(), preempted: true });
         drop(queue);
         next.waiter.grant(self.number);
-        if courtesy == Courtesy::ToHigherPriority {
-            self.waiter.spin_for_seat(|| false);
-        }
         true
     }
 }

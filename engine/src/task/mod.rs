@@ -1,17 +1,19 @@
 //! One recorded thread: its registers, its memory, and its place among the other threads.
 //!
-//! A task runs the program only while it has both a seat (`schedule`) and a slot (`memory::order`). It gives up both
-//! whenever it waits. This module is where the two meet: it asks the scheduler, and carries the decision out.
+//! A task runs the program only while it has a slot (`memory::order`), and a seat or else the turn (`schedule`). It gives
+//! them up whenever it waits. This module is where they meet: it asks the scheduler, and carries the decision out.
 
 pub mod checkpoint;
 mod layout;
 mod safepoint;
+pub mod turns;
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 use core::fmt::Arguments;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
+use ditto_format::Nanos;
 use ditto_format::log::Entry;
 use ditto_format::shared::activity;
 
@@ -24,7 +26,7 @@ use crate::machine::{Core, Machine};
 use crate::memory::Memory;
 use crate::schedule::Scheduler;
 use crate::schedule::seats::{NOWHERE, Seat, Waiter};
-use crate::schedule::serial::learn;
+use crate::schedule::turn::{self, Player};
 
 pub struct Task {
     pub machine: Machine,
@@ -33,20 +35,21 @@ pub struct Task {
     pub tid: u32,
     pub seat: Seat,
     pub scheduler: Box<dyn Scheduler>,
-    /// What the scheduler says, kept here for the hot paths.
-    pub is_serial: bool,
+    /// With this the thread takes turns, and has no use for its seat.
+    pub player: Option<Player>,
     pub call: checkpoint::CallState,
     /// The core that `gs` points to.
     attached: Option<&'static Core>,
 }
 
 impl Task {
-    /// The task of the calling thread. It waits for the seat that `waiter` is due.
+    /// The task of the calling thread. It waits for the turn, or else for the seat that `waiter` is due.
     pub fn new(
         machine: Machine,
         log: LogWriter,
         waiter: Arc<Waiter>,
         scheduler: Box<dyn Scheduler>,
+        player: Option<Player>,
         local: &'static Local,
     ) -> Self {
         let tid = sys::tid();
@@ -58,14 +61,22 @@ impl Task {
             local,
             tid,
             seat: Seat::new(waiter),
-            is_serial: scheduler.is_serial(),
+            player,
             scheduler,
             call: checkpoint::CallState::default(),
             attached: None,
         };
-        task.await_seat();
+        match task.is_serial() {
+            true => turns::await_first(&mut task),
+            false => task.await_seat(),
+        }
         task.machine.set_thread_pointer(task.core(), task.machine.thread_pointer);
         task
+    }
+
+    #[inline]
+    pub fn is_serial(&self) -> bool {
+        self.player.is_some()
     }
 
     #[inline]
@@ -102,9 +113,12 @@ impl Task {
         record.activity.store(activity, Release);
     }
 
-    /// Gives up the seat and the slot, because the thread is going to block or end.
+    /// Gives up the seat and the slot, because the thread is going to block or end. It keeps the turn.
     #[inline(always)]
     pub fn leave(&mut self) {
+        if self.is_serial() {
+            return self.memory.order.leave_slot();
+        }
         self.memory.order.leave(|| self.seat.release());
         self.seat.pass_on();
     }
@@ -112,7 +126,7 @@ impl Task {
     /// Gets them again, waiting if all seats are taken.
     #[inline(always)]
     fn join(&mut self) {
-        if self.seat.try_retake() {
+        if self.is_serial() || self.seat.try_retake() {
             self.memory.order.take_slot();
             return self.occupy_core();
         }
@@ -165,10 +179,19 @@ impl Task {
     pub fn away_without_rest<T>(&mut self, wait: impl FnOnce(&mut Self) -> T) -> T {
         self.show(activity::IN_CALL);
         self.leave();
-        let result = learn::timing(|| wait(self));
+        let result = if self.is_serial() { turns::evictably(self, wait) } else { wait(self) };
         self.join();
         self.line().record.activity.store(activity::RUNNING, Relaxed);
         result
+    }
+
+    /// Lets other threads go on for a moment, in a loop that waits for one of them.
+    pub fn nap(&mut self, microseconds: u32) {
+        if self.is_serial() {
+            let until = turn::clock::now().after(Nanos::from_micros(microseconds.into()));
+            return turns::block(self, turns::Wait { until, ..turns::Wait::FOREVER }, &mut |_| false);
+        }
+        self.away(|_| sys::sleep(microseconds));
     }
 
     /// Runs `work` while no other thread of the process runs the program.

@@ -3,22 +3,16 @@
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::compiler_fence;
 
-use ditto_format::Ticks;
 use ditto_format::log::Span;
-use ditto_format::shared::{activity, state};
+use ditto_format::shared::activity;
 
-use super::Task;
+use super::{Task, turns};
 use crate::cache;
 use crate::host::sys;
 use crate::host::tracer::shared;
 use crate::memory::checks;
 use crate::schedule::seats::{self, Courtesy};
-use crate::schedule::{Decision, Point, serial};
-
-/// Time for a thread that is inside the kernel to come back, in microseconds, when a held thread has nobody to yield to.
-const KERNEL_GRACE: u32 = 150;
-/// The first and the longest of a starving thread's naps, in microseconds.
-const NAPS: (u32, u32) = (100, 2000);
+use crate::schedule::{Decision, Point};
 
 impl Task {
     /// Lets translated code run to the end of the period, and says whether nothing has to be done first.
@@ -61,27 +55,32 @@ impl Task {
     #[cold]
     fn start_period(&mut self) {
         let position = self.machine.position;
-        self.memory.order.yielding.start_period(position, !self.is_serial && checks::are_on());
+        self.memory.order.yielding.start_period(position, !self.is_serial() && checks::are_on());
         self.memory.order.log.now();
-        self.note_cpu();
-        // The tracer is ending the run, and wants to say where each thread stood.
         if shared().ending.load(Relaxed) {
             self.leave();
-            self.show(activity::HALTED);
-            sys::sleep_forever();
+            self.halt_if_ending();
         }
         self.core().reset_misses();
         self.core().reset_page_misses();
-        if !self.is_serial && self.memory.order.review_phase() {
-            self.occupy_core();
+        if !self.is_serial() {
+            self.note_cpu();
+            if self.memory.order.review_phase() {
+                self.occupy_core();
+            }
+            self.at(Point::Period { position, now: sys::ticks(), has_queue: seats::has_queue() });
         }
-        if !self.is_serial && seats::has_queue() {
-            seats::offer_free();
-        }
-        self.at(Point::Period { position, now: sys::ticks(), has_queue: seats::has_queue() });
         self.rest_if_wanted();
         if checks::are_needless() {
             self.alone(|_| checks::review());
+        }
+    }
+
+    /// Stands still if the tracer is ending the run, so that it can say where. The thread must have no slot.
+    pub(super) fn halt_if_ending(&self) {
+        if shared().ending.load(Relaxed) {
+            self.show(activity::HALTED);
+            sys::sleep_forever();
         }
     }
 
@@ -97,25 +96,10 @@ impl Task {
                 }
                 false
             }
-            Decision::Hold => {
-                self.give_way(Courtesy::ToHigherPriority)
-                    || self.others_are_awake() && {
-                        self.away(|_| sys::sleep(KERNEL_GRACE));
-                        self.give_way(Courtesy::ToHigherPriority)
-                    }
-            }
-            Decision::Starve(time) => {
-                self.starve(time);
-                self.give_way(Courtesy::ToHigherPriority)
-            }
+            decision @ (Decision::Defer | Decision::Switch | Decision::Stall(_)) => turns::pass(self, decision),
             Decision::Retranslate(pc) => {
                 self.alone(|_| cache::lock().invalidate(Span::new(pc.0, 1)));
                 return self.at(point);
-            }
-            Decision::GiveUp => {
-                self.scheduler = serial::scheduler(self.memory.order.log.thread, &self.seat.waiter, 0);
-                self.is_serial = self.scheduler.is_serial();
-                false
             }
         };
         self.scheduler.decided(gave_way);
@@ -128,31 +112,5 @@ impl Task {
             self.await_seat();
         }
         gives_way
-    }
-
-    /// Whether any other thread of the recording could still do something without this one.
-    fn others_are_awake(&self) -> bool {
-        let mut others = shared().used_records().iter().filter(|record| !core::ptr::eq(*record, self.line().record));
-        others.any(|record| {
-            matches!(record.state.load(Relaxed), state::CLAIMED | state::LIVE)
-                && record.activity.load(Relaxed) != activity::ASLEEP
-        })
-    }
-
-    /// Stays off the CPU, as on a loaded machine, for as long as others can go on without this thread.
-    fn starve(&mut self, time: Ticks) {
-        let (end, mut nap) = (sys::ticks() + time, NAPS.0);
-        self.begin_rest();
-        self.leave();
-        while sys::ticks() < end
-            && self.others_are_awake()
-            && !shared().hunt.relented.load(Relaxed)
-            && !shared().ending.load(Relaxed)
-        {
-            sys::sleep(nap);
-            nap = (nap + nap / 4).min(NAPS.1);
-        }
-        self.join();
-        self.end_rest();
     }
 }

@@ -9,9 +9,10 @@
 
 use core::cell::UnsafeCell;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64};
 
-use crate::{Instructions, Ticks};
+use super::turn::Timing;
+use crate::{Instructions, Nanos};
 
 pub const MAX_SITES: usize = 4096;
 /// A site's visits are counted apart by a hash of the address, so that a helper's callers can be told apart.
@@ -19,6 +20,7 @@ pub const BUCKETS: usize = 8;
 pub const MAX_TARGETS: usize = 6;
 const MAX_SEQUEL: usize = 512;
 const MAX_PAIRS: usize = 4096;
+const MAX_OBJECTS: usize = 4096;
 const MAX_FRAGMENTS: usize = 1 << 18;
 /// A table this crowded where a key belongs counts as full.
 const PROBES: usize = 32;
@@ -41,6 +43,8 @@ pub enum Strategy {
     Starve,
     /// Threads line up at their first access or lock that they may compete for, and then take turns by a coin's toss.
     Turns,
+    /// Threads run as a stored schedule says, which is `Turn::script`.
+    Follow,
 }
 
 /// A visit to a site.
@@ -61,6 +65,9 @@ pub struct Target {
 pub struct Plan {
     pub strategy: Strategy,
     pub seed: u64,
+    /// What the program's addresses are drawn from. The runs of one server share it.
+    pub layout_seed: u64,
+    pub timing: Timing,
     pub targets: [Target; MAX_TARGETS],
     /// A thread that is to stop after an access goes on until it holds no lock.
     pub outside_locks: bool,
@@ -69,6 +76,10 @@ pub struct Plan {
     pub draws_after: bool,
     /// There have been no earlier runs, so the first touch of any location is a scheduling point.
     pub blind: bool,
+    /// When a thread starts a short wait, the others are stalled until its end. So what it does next meets what they do.
+    pub overlaps_waits: bool,
+    /// A new process runs only when no other thread can, until it waits or starts a program.
+    pub delays_children: bool,
     /// No thread takes over the slot of one that has ended. That costs memory, and shows what the two shared.
     pub keeps_slots_apart: bool,
     /// How often an instruction is granted just the location it touches, before it gets whole pages.
@@ -76,7 +87,7 @@ pub struct Plan {
     /// Instructions after which a thread counts as spinning, and drops to the lowest priority.
     pub spin_limit: Instructions,
     /// The longest that `Starve` keeps a thread from running.
-    pub starvation: Ticks,
+    pub starvation: Nanos,
 }
 
 /// An instruction that shares memory, a place that calls the shim, a system call, or the start of a thread.
@@ -96,24 +107,45 @@ pub struct Site {
     pub visits: [AtomicU32; BUCKETS],
 }
 
+/// An object's key or else zero, and its latest reading and changing use, each as `thread << 32 | site` or else zero.
+#[repr(C)]
+pub struct ObjectRow {
+    key: AtomicU64,
+    pub uses: [AtomicU64; 2],
+}
+
 #[repr(C)]
 pub struct Hunt {
     plan: UnsafeCell<Plan>,
-    /// Set by the tracer when a run takes too long: from then on threads run freely.
+    /// Set by the tracer when a run takes too long: from then on threads take fair turns.
     pub relented: AtomicBool,
+    /// Drawn priorities are positive. A thread that is demoted gets the next negative one.
+    pub lowest: AtomicI64,
+    /// How often the spin limit has been halved in the current run.
+    pub halvings: AtomicU32,
+    /// Whether `Strategy::Pair` has seen the visit that it was holding threads for.
+    pub is_paired: AtomicBool,
     /// Scheduling points in the current run.
     pub steps: AtomicU64,
     /// A hash of the order in which threads met in the current run.
     pub interleaving: AtomicU64,
-    /// The longest wait in a system call in the current run, in processor ticks.
+    /// The longest wait in the current run, in nanoseconds.
     pub longest_wait: AtomicU64,
-    /// The most instructions that one thread has run in the current run, counting its visits to the engine in.
+    /// The most instructions that one thread has run in the current run, and the same with its calls counted in.
+    pub instructions: AtomicU64,
     pub effort: AtomicU64,
-    /// Whether any run has put a time limit on a wait.
+    /// The waits in the current run that a stall could outlast. When the stalls for those end, and their length so far.
+    pub short_waits: AtomicU64,
+    pub overlap_end: AtomicU64,
+    pub overlapped: AtomicU64,
+    /// Whether any run has put a time limit on a wait, or set a timer.
     pub has_deadlines: AtomicBool,
     pub sites: [Site; MAX_SITES],
     /// `first << 16 | second`, plus one, for sites whose accesses have conflicted in that order in the current run.
     pub pairs: [AtomicU32; MAX_PAIRS],
+
+    /// The latest uses in the current run of what processes share: memory, pipes, files and so on.
+    pub objects: [ObjectRow; MAX_OBJECTS],
 
     /// The visits since the latest hold, as `site << 40 | bucket << 32 | count`. The length is one more than their
     /// number, and zero before the first hold.
@@ -159,11 +191,16 @@ impl Hunt {
         // SAFETY: as the caller promises.
         unsafe { self.plan.get().write(plan) };
         self.relented.store(false, Relaxed);
+        [&self.short_waits, &self.overlap_end, &self.overlapped].into_iter().for_each(|total| total.store(0, Relaxed));
+        self.is_paired.store(false, Relaxed);
+        self.lowest.store(0, Relaxed);
+        self.halvings.store(0, Relaxed);
         self.sequel_length.store(0, Relaxed);
-        for total in [&self.steps, &self.interleaving, &self.longest_wait, &self.effort] {
+        for total in [&self.steps, &self.interleaving, &self.longest_wait, &self.instructions, &self.effort] {
             total.store(0, Relaxed);
         }
         self.pairs.iter().filter(|cell| cell.load(Relaxed) != 0).for_each(|cell| cell.store(0, Relaxed));
+        self.objects.iter().filter(|row| row.key.load(Relaxed) != 0).for_each(|row| row.key.store(0, Relaxed));
         self.known_sites().flat_map(|(_, site)| &site.visits).for_each(|visits| visits.store(0, Relaxed));
     }
 
@@ -183,6 +220,16 @@ impl Hunt {
             self.sites[row].key.compare_exchange(0, key, Relaxed, Relaxed).map_or_else(|known| known == key, |_| true)
         };
         self.find(key).or_else(|| probes(key, MAX_SITES).find(claims).map(|row| row as u16))
+    }
+
+    /// The row of an object, unless the table is full.
+    pub fn object(&self, key: u64) -> Option<&ObjectRow> {
+        let mut rows = probes(key, MAX_OBJECTS).map(|row| &self.objects[row]);
+        let row = rows.find(|row| [0, key | 1].contains(&row.key.load(Relaxed)))?;
+        if row.key.swap(key | 1, Relaxed) == 0 {
+            row.uses.iter().for_each(|cell| cell.store(0, Relaxed));
+        }
+        Some(row)
     }
 
     pub fn begin_sequel(&self) {

@@ -9,6 +9,7 @@ pub mod files;
 pub mod hunt;
 mod queue;
 mod thread;
+pub mod turn;
 pub mod view;
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
@@ -121,6 +122,7 @@ pub struct Shared {
     pub filters: view::Filters,
     /// The vDSO that programs are given.
     pub vdso: [u8; layout::PAGE as usize],
+    pub turn: turn::Turn,
     records: [ThreadRecord; MAX_THREADS],
     pub race_board: crate::races::Board,
     buffers: [queue::Buffers; MAX_THREADS],

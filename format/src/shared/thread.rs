@@ -51,7 +51,7 @@ pub mod activity {
     /// In a wait on a private futex, which only another thread of the process or a signal can end.
     /// Whoever wakes the thread changes this, before the thread has run again.
     pub const ASLEEP: u32 = 2;
-    /// Standing still because the run is ending.
+    /// Standing still although it could run: the run is ending, or the turn is another thread's.
     pub const HALTED: u32 = 3;
 }
 
@@ -166,6 +166,8 @@ pub enum Request {
     Notice(Text),
     /// The process is about to end by this signal or, without one, with a status other than 0. Its threads stand still.
     Failing { signal: Option<u8> },
+    /// The thread is about to be stalled, and stands still for its stack to be noted.
+    Stalling,
     /// Replies with the file's offset in `Settings::files`.
     Unpack(FileId),
     /// Replies when the replay has room for this thread.
@@ -258,6 +260,8 @@ pub struct ThreadRecord {
     pub has_left: AtomicBool,
     /// The address of its list of those.
     pub robust_head: AtomicU64,
+    /// In a scheduled run: one more than its index among `Turn::members`, or zero if it has none yet.
+    pub member: AtomicU32,
 
     pub log_end: AtomicU32,
     /// Once the log has ended: the clock at which the replayed thread stops.
@@ -296,6 +300,7 @@ impl ThreadRecord {
         self.awaits_borrower.store(false, Relaxed);
         self.has_left.store(false, Relaxed);
         self.robust_head.store(0, Relaxed);
+        self.member.store(0, Relaxed);
         self.log_end.store(log_end::OPEN, Relaxed);
         self.waits_for.store(waits::NOTHING, Relaxed);
         self.asking.store(false, Relaxed);

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl;
-use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill, killpg};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{ForkResult, Pid, fork, getppid};
 use serde::Serialize;
@@ -105,6 +105,11 @@ impl Child {
 
     pub fn signal(&self, signal: Signal) {
         let _ = self.pid.map(|pid| kill(pid, signal));
+    }
+
+    /// For a child that leads a process group.
+    pub fn signal_group(&self, signal: Signal) {
+        let _ = self.pid.map(|pid| killpg(pid, signal));
     }
 
     /// Kills it unless it is ending anyway, and returns how it ended.

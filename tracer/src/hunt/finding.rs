@@ -55,30 +55,28 @@ pub enum Races {
     Unfinished,
 }
 
-impl Failure {
-    /// Copies the trace out of the scratch folder. If that fails it is saved elsewhere: the result says where and why.
-    pub fn deliver(&self, wanted: &Path) -> Result<Option<(PathBuf, Error)>, Error> {
-        let copy = || {
-            let (destination, mut file) = Destination::open(wanted)?;
-            let copied = File::open(&self.trace).and_then(|mut trace| io::copy(&mut trace, &mut file));
-            if copied.is_ok() {
-                destination.keep()
-            } else {
-                destination.undo()
-            }
-            copied.map_err(Error::writing(wanted))
-        };
-        let Err(error) = copy() else { return Ok(None) };
-        let rescued = self.trace.parent().unwrap_or(&self.trace).with_extension("dt");
-        if fs::hard_link(&self.trace, &rescued).is_ok() { Ok(Some((rescued, error))) } else { Err(error) }
-    }
+/// Copies a trace out of the scratch folder. If that fails it is saved elsewhere: the result says where and why.
+pub fn deliver(trace: &Path, wanted: &Path) -> Result<Option<(PathBuf, Error)>, Error> {
+    let copy = || {
+        let (destination, mut file) = Destination::open(wanted)?;
+        let copied = File::open(trace).and_then(|mut trace| io::copy(&mut trace, &mut file));
+        if copied.is_ok() {
+            destination.keep()
+        } else {
+            destination.undo()
+        }
+        copied.map_err(Error::writing(wanted))
+    };
+    let Err(error) = copy() else { return Ok(None) };
+    let rescued = trace.parent().unwrap_or(trace).with_extension("dt");
+    if fs::hard_link(trace, &rescued).is_ok() { Ok(Some((rescued, error))) } else { Err(error) }
 }
 
 impl Finding {
     /// Races are searched for only with `describe`. `None` if the trace does not say how the run ends.
     pub fn examine(
         search: &Search,
-        Failure { run, trace }: &Failure,
+        Failure { run, trace, .. }: &Failure,
         describe: Option<impl FnOnce(&Race) -> String>,
     ) -> Result<Option<Self>, Error> {
         let Some(report) = Report::of(&mut Trace::open(trace)?) else { return Ok(None) };

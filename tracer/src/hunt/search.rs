@@ -12,41 +12,31 @@ use tempfile::TempDir;
 
 use super::child::Signals;
 use super::worker::Worker;
-use super::{Budget, Run, RunOptions};
+use super::{Budget, Confirmation, Run, RunOptions, verdict};
 use crate::error::Error;
 use crate::trace::Outcome;
 
 /// How often the caller hears of a search's progress, at the least.
 pub const TICK: Duration = Duration::from_millis(100);
-/// A test that fails at once is run this many times more to see whether it can pass, for about this long at most.
-const PROBES: u64 = 9;
-const PROBING_TIME: Duration = Duration::from_secs(10);
-/// After a failing run that took longer, the user has waited enough.
-const SLOWEST_PROBE: Duration = Duration::from_secs(60);
+/// A run is far too long if it has taken this many times as long as any that passed, and at least this long.
+const FAR_TOO_LONG: (u32, Duration) = (10, Duration::from_secs(1));
 
 /// The paths are of the run whose output is to be passed on.
 pub enum End {
     Failed(Failure),
     Exhausted(Option<PathBuf>),
     Skipped(Option<PathBuf>),
-    Interrupted(Signal),
+    /// With the trace of a run that had gone on for far too long, or was the first.
+    Interrupted(Signal, Option<PathBuf>),
 }
 
 pub struct Failure {
+    /// Counted from 1.
+    pub number: u64,
     pub run: Run,
     /// In the scratch folder.
     pub trace: PathBuf,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flakiness {
-    /// This many runs passed, before the failure or after it.
-    Flaky(u64),
-    /// This many runs failed, and none passed.
-    Constant(u64),
-    /// The first run passed, and then this many failed in a row.
-    OnlyFirstPassed(u64),
-    Unknown,
+    pub confirmation: Confirmation,
 }
 
 /// What a hunt has done so far.
@@ -60,22 +50,25 @@ pub struct Tally {
 
 /// From its start to its drop, the signals that would end ditto end only what it is waiting for.
 pub struct Search {
-    options: RunOptions,
+    pub(super) options: RunOptions,
     budget: Budget,
     /// Holds the input and the traces.
     scratch: TempDir,
     pub(super) signals: Signals,
     began: Instant,
-    counts: Counts,
+    workers_started: u64,
+    spare_seeds: u64,
+    finished: u64,
+    pub(super) passed: u64,
+    skipped: u64,
+    longest_pass: Duration,
+    interleavings: HashSet<u64>,
 }
 
-#[derive(Default)]
-struct Counts {
-    started: u64,
-    finished: u64,
-    passed: u64,
-    skipped: u64,
-    interleavings: HashSet<u64>,
+/// A worker, and the index of the run that it is making. Each makes every so many of the runs, whoever is faster.
+struct Job {
+    worker: Worker,
+    index: u64,
 }
 
 impl Search {
@@ -90,114 +83,119 @@ impl Search {
             scratch,
             signals: Signals::hold()?,
             began: Instant::now(),
-            counts: Counts::default(),
+            workers_started: 0,
+            spare_seeds: 0,
+            finished: 0,
+            passed: 0,
+            skipped: 0,
+            longest_pass: Duration::ZERO,
+            interleavings: HashSet::new(),
         })
     }
 
     pub fn tally(&self) -> Tally {
         // Parallel runs have no known order, but had at least one between them.
-        let interleavings = (self.counts.interleavings.len() as u64).max(self.counts.finished.min(1));
-        Tally { runs: self.counts.finished, skipped: self.counts.skipped, interleavings, elapsed: self.began.elapsed() }
+        let interleavings = (self.interleavings.len() as u64).max(self.finished.min(1));
+        Tally { runs: self.finished, skipped: self.skipped, interleavings, elapsed: self.began.elapsed() }
     }
 
     /// Makes `jobs` runs at once. With `keeps_last`, a search that finds nothing still gives the trace of a run.
-    pub fn run(&mut self, jobs: u64, keeps_last: bool, progress: impl FnMut(Tally)) -> Result<End, Error> {
-        let mut workers = Vec::new();
-        for _ in 0..jobs.min(self.budget.runs.unwrap_or(jobs)) {
-            workers.push(self.start_worker()?);
+    pub fn run(&mut self, jobs: u64, keeps_last: bool, mut progress: impl FnMut(Tally)) -> Result<End, Error> {
+        let mut first = 0;
+        loop {
+            let indices = first..self.budget.runs.unwrap_or(u64::MAX).min(first + jobs);
+            let start = |index| {
+                Ok(Job { worker: self.start_worker(&self.options.clone(), self.budget.seed_of(index))?, index })
+            };
+            let mut working = indices.map(start).collect::<Result<Vec<_>, Error>>()?;
+            let end = self.direct(&mut working, jobs, keeps_last, &mut progress);
+            working.iter_mut().for_each(|job| job.worker.dismiss());
+            drop(working);
+            let Ok(End::Failed(mut failure)) = end else { return end };
+            failure.confirmation = verdict::confirm(self, &failure.run, &failure.trace);
+            if failure.confirmation != Confirmation::NotRepeated || failure.run.skipped.is_zero() {
+                return Ok(End::Failed(failure));
+            }
+            // The test needs real time to pass, for something that no call shows. The same run is made again.
+            crate::say("a run failed only because its waits were skipped, so from now on they are sat out");
+            (self.options.sits_out_waits, first) = (true, failure.number - 1);
+            self.finished = self.finished.min(first);
         }
-        let end = self.direct(&mut workers, keeps_last, progress);
-        workers.iter_mut().for_each(Worker::dismiss);
-        end
     }
 
     fn direct(
         &mut self,
-        workers: &mut Vec<Worker>,
+        jobs: &mut Vec<Job>,
+        stride: u64,
         keeps_last: bool,
         mut progress: impl FnMut(Tally),
     ) -> Result<End, Error> {
-        let mut last = None;
-        while !workers.is_empty() {
+        let (mut last, mut failure) = (None, None::<Failure>);
+        while !jobs.is_empty() {
             progress(self.tally());
-            let sockets: Vec<_> = workers.iter().map(Worker::socket).collect();
-            let ready = match self.signals.wait(&sockets, TICK) {
-                Ok(ready) => ready,
-                Err(signal) => return Ok(End::Interrupted(signal)),
-            };
-            for index in ready.into_iter().rev() {
-                let run = workers[index].result()?;
-                self.note(&run);
-                if run.outcome.is_failure() {
-                    return Ok(End::Failed(Failure { run, trace: workers.remove(index).keep()? }));
-                } else if self.counts.skipped == self.counts.finished {
-                    return Ok(End::Skipped(keeps_last.then(|| workers.remove(index).keep()).transpose()?));
-                } else if self.budget.allows(self.counts.started, self.began.elapsed()) {
-                    workers[index].go_on(self.next_seed())?;
-                } else if let worker = workers.remove(index)
-                    && keeps_last
-                    && last.is_none()
-                    && run.outcome == Outcome::Exited(0)
-                {
-                    last = Some(worker.keep()?);
+            let sockets: Vec<_> = jobs.iter().map(|job| job.worker.socket()).collect();
+            let place = match self.signals.wait(&sockets, TICK).as_deref() {
+                Ok([]) => continue,
+                Ok([place, ..]) => *place,
+                Err(&signal) => {
+                    return Ok(failure.map_or_else(|| End::Interrupted(signal, self.halt_hanging(jobs)), End::Failed));
                 }
+            };
+            let Job { mut worker, index } = jobs.remove(place);
+            let run = worker.result()?;
+            self.note(&run);
+            // A job that lags behind may yet fail at an earlier run, and that one is what the seed stands for.
+            let is_wanted = |index: u64| failure.as_ref().is_none_or(|failure| index < failure.number);
+            if run.outcome.is_failure() {
+                jobs.retain(|job| job.index < index);
+                failure = Some(Failure {
+                    number: index + 1,
+                    run,
+                    trace: worker.keep()?,
+                    confirmation: Confirmation::NotTried,
+                });
+            } else if self.skipped == self.finished {
+                return Ok(End::Skipped(keeps_last.then(|| worker.keep()).transpose()?));
+            } else if is_wanted(index + stride) && self.budget.allows(index + stride, self.began.elapsed()) {
+                worker.go_on(self.budget.seed_of(index + stride))?;
+                jobs.push(Job { worker, index: index + stride });
+            } else if keeps_last && last.is_none() && run.outcome == Outcome::Exited(0) {
+                last = Some(worker.keep()?);
             }
         }
-        Ok(End::Exhausted(last))
+        Ok(failure.map_or(End::Exhausted(last), End::Failed))
     }
 
-    /// Whether the test can pass too. Unless runs have shown that already, more are made.
-    pub fn flakiness(&mut self, failure: &Failure) -> Flakiness {
-        if self.counts.passed > 1 {
-            return Flakiness::Flaky(self.counts.passed);
-        }
-        let (passed_before, deadline) = (self.counts.passed, Instant::now() + PROBING_TIME);
-        let left = self.budget.runs.map_or(PROBES, |runs| PROBES.min(runs - self.counts.finished));
-        let failures = if left > 0 && failure.run.duration < SLOWEST_PROBE { self.probe(left, deadline) } else { 0 };
-        match (self.counts.passed, failures) {
-            (0, 0) => Flakiness::Unknown,
-            (0, _) => Flakiness::Constant(1 + failures),
-            (_, PROBES) if self.counts.passed == passed_before => Flakiness::OnlyFirstPassed(1 + failures),
-            (passed, _) => Flakiness::Flaky(passed),
-        }
+    /// The trace of a run that seems to hang. Whoever ends a hunt for taking too long wants to know where.
+    fn halt_hanging(&self, jobs: &mut Vec<Job>) -> Option<PathBuf> {
+        let limit = (FAR_TOO_LONG.0 * self.longest_pass).max(FAR_TOO_LONG.1);
+        let place = jobs.iter().position(|job| job.worker.running_time() >= limit)?;
+        jobs.remove(place).worker.halt()
     }
 
-    /// Makes runs until one passes, and returns how many failed. Trouble here must not lose the failure in hand.
-    fn probe(&mut self, most: u64, deadline: Instant) -> u64 {
-        let Ok(mut worker) = self.start_worker() else { return 0 };
-        let mut failures = 0;
-        while self.signals.wait(&[worker.socket()], SLOWEST_PROBE).is_ok_and(|ready| !ready.is_empty())
-            && let Ok(run) = worker.result()
-            && run.outcome != Outcome::SKIPPED
-        {
-            if !run.outcome.is_failure() {
-                self.counts.passed += 1;
-                break;
-            }
-            failures += 1;
-            if failures == most || Instant::now() >= deadline || worker.go_on(self.next_seed()).is_err() {
-                break;
-            }
-        }
-        failures
+    pub(super) fn runs_left(&self) -> u64 {
+        self.budget.runs.map_or(u64::MAX, |runs| runs.saturating_sub(self.finished))
     }
 
-    fn start_worker(&mut self) -> Result<Worker, Error> {
-        let trace = self.scratch.path().join(format!("{}.dt", self.counts.started));
-        let seed = self.next_seed();
-        Worker::start(&self.options, seed, trace, &self.signals)
+    pub(super) fn start_worker(&mut self, options: &RunOptions, seed: u64) -> Result<Worker, Error> {
+        self.workers_started += 1;
+        Worker::start(options, seed, self.scratch.path().join(format!("{}.dt", self.workers_started)), &self.signals)
     }
 
-    fn next_seed(&mut self) -> u64 {
-        self.counts.started += 1;
-        self.budget.seed_of(self.counts.started - 1)
+    /// A seed that none of the hunt's own runs has.
+    pub(super) fn spare_seed(&mut self) -> u64 {
+        self.spare_seeds += 1;
+        self.budget.seed_of(self.spare_seeds.wrapping_neg())
     }
 
     fn note(&mut self, run: &Run) {
-        self.counts.finished += 1;
-        self.counts.passed += u64::from(run.outcome == Outcome::Exited(0));
-        self.counts.skipped += u64::from(run.outcome == Outcome::SKIPPED);
-        self.counts.interleavings.extend(run.interleaving);
+        self.finished += 1;
+        self.skipped += u64::from(run.outcome == Outcome::SKIPPED);
+        self.interleavings.extend(run.interleaving);
+        if run.outcome == Outcome::Exited(0) {
+            self.passed += 1;
+            self.longest_pass = self.longest_pass.max(run.duration);
+        }
     }
 }
 

@@ -15,6 +15,8 @@ use crate::error::Error;
 
 /// How long a run that is no longer wanted has to clean up after `SIGTERM`.
 const GRACE: Duration = Duration::from_secs(1);
+/// How long it has to say where its threads stand.
+const HALTING_TIME: Duration = Duration::from_secs(8);
 
 #[derive(Serialize, Deserialize)]
 enum Message {
@@ -27,7 +29,8 @@ pub struct Worker {
     child: Child,
     /// Where it puts the trace that it is told to keep.
     trace: PathBuf,
-    is_running: bool,
+    /// Since when it has been making a run, if it is.
+    running_since: Option<Instant>,
 }
 
 impl Worker {
@@ -41,7 +44,7 @@ impl Worker {
                 work(&options, seed, channel);
             }
         })?;
-        Ok(Self { child, trace, is_running: true })
+        Ok(Self { child, trace, running_since: Some(Instant::now()) })
     }
 
     pub fn socket(&self) -> BorrowedFd<'_> {
@@ -54,7 +57,7 @@ impl Worker {
     }
 
     pub fn go_on(&mut self, seed: u64) -> Result<(), Error> {
-        self.is_running = true;
+        self.running_since = Some(Instant::now());
         self.child.channel.send(&Next::Run(seed)).map_err(|_| lost())
     }
 
@@ -64,17 +67,30 @@ impl Worker {
         self.receive().map(|_| self.trace.clone())
     }
 
+    /// How long the run under way has taken so far.
+    pub fn running_time(&self) -> Duration {
+        self.running_since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    /// Ends the run under way as if its time were up, and keeps its trace.
+    pub fn halt(mut self) -> Option<PathBuf> {
+        self.child.signal(Signal::try_from(crate::record::HALT).ok()?);
+        self.child.channel.socket().set_read_timeout(Some(HALTING_TIME)).ok()?;
+        self.result().ok().filter(|run| run.outcome == crate::trace::Outcome::Timeout)?;
+        self.keep().ok()
+    }
+
     /// Asks the worker to end, without waiting for it.
     pub fn dismiss(&mut self) {
         let _ = self.child.channel.socket().shutdown(Shutdown::Write);
-        if std::mem::take(&mut self.is_running) {
+        if self.running_since.take().is_some() {
             // It passes the signal on to the program.
             self.child.signal(Signal::SIGTERM);
         }
     }
 
     fn receive(&mut self) -> Result<Option<Run>, Error> {
-        self.is_running = false;
+        self.running_since = None;
         match self.child.channel.receive().ok_or_else(lost)? {
             Message::Ran(run) => Ok(Some(run)),
             Message::Ended => Ok(None),

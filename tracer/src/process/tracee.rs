@@ -64,6 +64,8 @@ pub enum Event {
     Signal { tracee: Stopped, signal: i32 },
     /// A process has stopped as job control does, and stays so until it gets `SIGCONT`.
     Suspended { pid: u32 },
+    /// A thread has started, or its process has been continued.
+    Started { tid: u32 },
 }
 
 /// What `waitpid` has to say.
@@ -99,6 +101,10 @@ pub fn poll_releasing(is_released: impl Fn(u32) -> bool) -> Poll {
             libc::PTRACE_EVENT_STOP if signal != libc::SIGTRAP && !is_released(tid) => {
                 tracee.restart(libc::PTRACE_LISTEN, 0);
                 Event::Suspended { pid: tid }
+            }
+            libc::PTRACE_EVENT_STOP => {
+                tracee.resume(0);
+                Event::Started { tid }
             }
             _ => {
                 tracee.resume(0);

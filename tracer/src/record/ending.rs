@@ -24,6 +24,9 @@ pub fn signals() -> Vec<i32> {
 
 /// So many processes that have ended are still known as senders of signals.
 const DEATHS_KEPT: usize = 256;
+/// Tells the process that supervises a hunt's run to end that as if its time were up.
+pub const HALT: i32 = libc::SIGXCPU;
+
 /// How long a thread that is writing output gets to log it before it is killed.
 const OUTPUT_GRACE: Duration = Duration::from_millis(500);
 /// How long other processes may outlive the first before the user is told why ditto is still there.
@@ -41,7 +44,7 @@ pub struct Ending {
     root: u32,
     deadline: Option<Instant>,
     timeout: Option<Duration>,
-    /// A schedule may be what makes a run slow. So at its first deadline a scheduled run gets as long again, freely.
+    /// A schedule may be what makes a run slow. So at its first deadline a scheduled run gets as long again, in fair turns.
     has_relented: bool,
     /// How long other processes may outlive the first. Without it, they are waited for.
     leftover_grace: Option<Duration>,
@@ -157,6 +160,10 @@ impl Ending {
             self.kill();
         }
         for (signal, sender) in wakeups.received() {
+            if signal == HALT && self.leftover_grace.is_some() && self.identify(sender, shared) == Sender::Outsider {
+                self.halt(Outcome::Timeout);
+                continue;
+            }
             // The terminal signals the whole group, and what the program sends its group it gets itself.
             let sender = self.identify(sender, shared);
             if sender == Sender::Outsider && !self.root_is_gone {

@@ -184,6 +184,9 @@ impl<'a> Starter<'a> {
         boot: &mut Boot,
         view: &View,
     ) -> io::Result<StartStack> {
+        if super::turn::is_taken(self.segment) {
+            tables.fix(self.segment.hunt.plan().layout_seed.wrapping_add(self.segment.last_thread().0.into()));
+        }
         let becomes_server = std::mem::take(&mut self.next_is_server);
         boot.server_entry = tables.entry().filter(|_| becomes_server).unwrap_or(0);
         let base = tables.replace_vdso(Some(view.vdso.get()).filter(|&address| address != 0));

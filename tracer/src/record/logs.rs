@@ -30,8 +30,9 @@ impl Logs {
         for (index, record) in records.iter().enumerate() {
             let Some(identity) = record.identity() else { continue };
             if self.0[index].is_none() {
-                if identity.birth != Birth::Resumed {
-                    writer.thread_start(start(identity));
+                match identity.birth {
+                    Birth::Resumed => writer.resumed(identity.thread, identity.pid),
+                    _ => writer.thread_start(start(identity)),
                 }
                 self.0[index] = Some((identity, Clock(0)));
             }

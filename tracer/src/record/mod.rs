@@ -11,6 +11,7 @@ mod logs;
 mod series;
 mod server;
 mod start_stack;
+mod turn;
 mod watch;
 
 use std::ffi::OsString;
@@ -38,7 +39,7 @@ use crate::session::{Launch, Sink};
 use crate::trace::{Checkpoint, Header, Outcome, TraceWriter};
 use checkpoint::Checkpoints;
 use ending::Ending;
-pub use ending::QUIET_WAIT;
+pub use ending::{HALT, QUIET_WAIT, signals};
 use exec::{NewProgram, Starter};
 use kicks::Kicks;
 use logs::Logs;
@@ -67,6 +68,8 @@ pub struct RecordOptions {
     pub ends_when_stuck: bool,
     /// Run one thread at a time, under the schedule that this seed gives. In a sketch, delay threads at random.
     pub seed: Option<u64>,
+    /// Whether a scheduled run sees the machine's clocks instead of its own.
+    pub real_clock: bool,
     /// How long the program runs between two checkpoints.
     pub checkpoint_every: Option<Duration>,
     /// Keep only this many checkpoints, and the log since the oldest of them.
@@ -88,11 +91,7 @@ pub fn record(options: &RecordOptions, plan: Option<Plan>, sink: &Sink) -> Resul
     let mode = if plan.is_some() { Mode::Scheduled } else { Mode::Record };
     let segment = Segment::new(Settings { mode, ..settings(options, sink) })?;
     if let Some(plan) = plan {
-        #[allow(unsafe_code)]
-        // SAFETY: nothing has been started yet.
-        unsafe {
-            segment.hunt.begin(plan);
-        }
+        turn::begin(&segment, plan, &[]);
     }
     let mut wakeups = Wakeups::new(&segment, &ending::signals());
     let mut recording = Recording::new(&segment, options, sink)?;
@@ -109,7 +108,11 @@ pub fn record(options: &RecordOptions, plan: Option<Plan>, sink: &Sink) -> Resul
     recording.supervise(&mut wakeups);
 
     let Recording { mut writer, mut ending, has_run, watcher, .. } = recording;
-    let was_halted = watcher.store(&mut writer);
+    if let Some(outside) = turn::schedule(&segment, Vec::new()).and_then(|schedule| schedule.outside) {
+        let outside = report::escaped(&outside);
+        sink.say(format_args!("the run waited for {outside}, so the same seed may not repeat it"));
+    }
+    let was_halted = watcher.store(&segment, &mut writer);
     match ending.outcome() {
         Ok(outcome) if options.keep_only_failure && !outcome.is_failure() => {
             if was_halted {
@@ -164,6 +167,7 @@ struct Recording<'a> {
     ending: Ending,
     watcher: Watcher,
     kicks: Kicks,
+    keeper: turn::Keeper,
     checkpoints: Option<Checkpoints>,
     server: Option<Server>,
     /// The rows of `FEATURES` that the trace lists.
@@ -184,6 +188,7 @@ impl<'a> Recording<'a> {
             ending: Ending::default(),
             watcher: Watcher::default(),
             kicks: Kicks::default(),
+            keeper: turn::Keeper::default(),
             checkpoints: None,
             server: None,
             features: 0,
@@ -229,6 +234,9 @@ impl<'a> Recording<'a> {
             }
             if flush {
                 self.writer.flush();
+                if turn::is_taken(self.segment) {
+                    self.keeper.look(self.segment);
+                }
                 next_flush = Instant::now() + FLUSH_INTERVAL;
             }
             let soon = self.ending.attend(wakeups, self.segment, &self.logs, self.sink);
@@ -261,8 +269,10 @@ impl<'a> Recording<'a> {
             Event::Suspended { pid } => {
                 self.kicks.look_now();
                 self.segment.has_had_stops.store(true, Relaxed);
+                turn::note_stopped(&self.segment.turn, pid, true);
                 self.ending.note_suspended(pid);
             }
+            Event::Started { tid } => turn::note_stopped(&self.segment.turn, tid, false),
             Event::Ended { tid, outcome } => {
                 self.kicks.look_now();
                 if self.server.take_if(|server| server.pid == tid).is_some() {
@@ -275,6 +285,11 @@ impl<'a> Recording<'a> {
                     self.writer.failed_process(tid, status);
                 }
                 self.ending.note_death(tid, outcome);
+                if self.ending.root_is_gone() {
+                    // What is left over gets a short real time, which must not stand for a long one.
+                    self.segment.turn.time.sitting.store(u64::MAX, Relaxed);
+                }
+                turn::note_end(&self.segment.turn, tid, 0);
             }
         }
         Ok(())
@@ -352,6 +367,9 @@ impl<'a> Recording<'a> {
 
         let (thread, parent) =
             (segment.new_thread_id(), former.map(|(_, identity)| identity.thread).unwrap_or_default());
+        let member = former.map_or(0, |(old, _)| segment.record(old).member.load(Relaxed));
+        segment.record(index).member.store(member, Relaxed);
+        turn::note_end(&segment.turn, pid, member);
         self.close_process(pid, Some((former_tid, thread)));
         segment.record(index).introduce(Identity { thread, parent, birth: Birth::Exec, pid, tid: pid });
         self.logs.collect(segment, &mut self.writer, false);
@@ -390,6 +408,10 @@ impl<'a> Recording<'a> {
                 Request::Attach => tracee::attach(identity.tid).ok().map(|()| 0),
                 Request::KickOverdue => Some(kicks::kick_overdue(segment).into()),
                 Request::StopAgain => tracee::interrupt(identity.tid).ok().map(|()| 0),
+                Request::Stalling => {
+                    self.watcher.note_stall(record, &self.writer);
+                    Some(0)
+                }
                 Request::FinishRound => Some(0),
                 Request::Notice(text) => {
                     self.sink.say_once(String::from_utf8_lossy(text.bytes()).into_owned());

@@ -10,12 +10,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use ditto_format::ThreadId;
-use ditto_format::shared::hunt::Plan;
+use ditto_format::shared::hunt::{Plan, Strategy};
+use ditto_format::shared::turn::Stint;
 use ditto_format::shared::{Mode, Settings, Shared};
 
 use super::ending::{self, Ending};
 use super::server::{self, Server};
-use super::{RecordOptions, Recording};
+use super::watch::Watcher;
+use super::{RecordOptions, Recording, turn};
 use crate::error::{Attempt, Error};
 use crate::process::segment::Segment;
 use crate::process::wakeups::Wakeups;
@@ -55,7 +57,7 @@ impl Series<'_> {
             return kept.map(drop);
         };
         recording.open_trace()?;
-        recording.watcher.store(&mut recording.writer);
+        recording.watcher.store(&segment, &mut recording.writer);
         Ok(recording.writer.finish(outcome)?)
     }
 
@@ -69,23 +71,25 @@ impl Series<'_> {
         self.recording.watcher.has_crash_at(offset)
     }
 
-    #[allow(unsafe_code)]
-    pub fn run(&mut self, plan: Plan, timeout: Duration) -> Result<Outcome, Error> {
-        let is_spent = self.recording.server.as_ref().is_some_and(|server| server.runs >= RUNS_PER_SERVER);
-        if is_spent || !self.recording.writer.is_deferred() {
+    /// A run that is forked from a server has that one's layout, whatever `plan` says.
+    pub fn run(&mut self, mut plan: Plan, script: &[Stint], timeout: Duration) -> Result<Outcome, Error> {
+        let is_serial = plan.strategy != Strategy::Parallel;
+        let is_unfit = |server: &Server| server.runs >= RUNS_PER_SERVER || is_serial && server.layout_seed.is_none();
+        if self.recording.server.as_ref().is_some_and(is_unfit) || !self.recording.writer.is_deferred() {
             self.dismiss_server();
         }
+        plan.layout_seed =
+            self.recording.server.as_ref().and_then(|server| server.layout_seed).unwrap_or(plan.layout_seed);
         let Self { recording, wakeups, input } = self;
         let (segment, ending) = (recording.segment, |root| Ending::new(root, Some(timeout), Some(LEFTOVER_GRACE)));
         input.rewind().to("rewind the program's input")?;
         // What the last run sent to its process group is not meant for this one.
         wakeups.received().for_each(drop);
-        (recording.watcher, recording.features) = (Default::default(), 0);
-        // SAFETY: the last run is over, and a server only reads the plan once it is told to go.
-        unsafe { segment.hunt.begin(plan) };
+        (recording.watcher, recording.keeper, recording.features) = (Watcher::default(), turn::Keeper::default(), 0);
         if recording.server.is_none() {
             std::mem::replace(&mut recording.writer, TraceWriter::deferred(&recording.options.output)).discard();
             segment.rewind(ThreadId(0));
+            turn::begin(segment, plan, script);
             (recording.starter.next_is_server, recording.has_run) = (true, false);
             let launch =
                 Launch { command: &recording.options.command, input: Some(input.as_fd()), ..Launch::default() };
@@ -94,12 +98,18 @@ impl Series<'_> {
             recording.supervise(wakeups);
             if server::is_ready(segment) {
                 recording.logs.suspend(segment, &mut recording.writer);
-                recording.server = Some(Server { pid, mark: recording.writer.mark(), runs: 0 });
+                recording.server = Some(Server {
+                    pid,
+                    mark: recording.writer.mark(),
+                    runs: 0,
+                    layout_seed: is_serial.then_some(plan.layout_seed),
+                });
             }
         }
         if let Some(server) = &mut recording.server {
             recording.writer.rewind(&server.mark);
             segment.rewind(ThreadId::FIRST);
+            turn::begin(segment, plan, script);
             // The server stands for the run's first process until that exists.
             recording.ending = ending(server.pid);
             server.start_run(segment);

@@ -18,6 +18,8 @@ pub struct Server {
     /// The trace as it was when the server stopped at the program's entry point.
     pub mark: Mark,
     pub runs: u64,
+    /// `None` if Linux has chosen its addresses.
+    pub layout_seed: Option<u64>,
 }
 
 impl Server {

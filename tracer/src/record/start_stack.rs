@@ -1,5 +1,7 @@
 //! The stack that the kernel builds for a new program, and the changes that recording needs there.
 
+use ditto_format::layout::PAGE;
+
 /// From the stack pointer to the top: argument count, argument and environment pointers, auxiliary vector, strings.
 pub struct StartStack {
     pub pointer: u64,
@@ -14,6 +16,8 @@ pub struct Tables<'a> {
     auxiliary: Vec<[u64; 2]>,
     /// How many bytes they took.
     size: usize,
+    /// What makes the stack the same in every run, if it has to be.
+    seed: Option<u64>,
 }
 
 enum Variable {
@@ -35,6 +39,7 @@ impl StartStack {
             environment: environment.into_iter().map(Variable::Original).collect(),
             auxiliary,
             size,
+            seed: None,
         }
     }
 
@@ -57,6 +62,11 @@ impl Tables<'_> {
     /// Where the program starts once its loader is done.
     pub fn entry(&self) -> Option<u64> {
         self.auxiliary.iter().find(|[key, _]| *key == libc::AT_ENTRY).map(|&[_, entry]| entry)
+    }
+
+    /// Takes chance out of the stack: its place within a page, and the random bytes on it.
+    pub fn fix(&mut self, seed: u64) {
+        self.seed = Some(seed);
     }
 
     pub fn add(&mut self, name: &str, value: &str) {
@@ -85,7 +95,9 @@ impl Tables<'_> {
     pub fn rebuild(self) -> StartStack {
         let new_length = |variable: &Variable| if let Variable::New(text) = variable { text.len() + 1 } else { 0 };
         let strings_size: usize = self.environment.iter().map(new_length).sum();
-        let strings_at = self.stack.pointer + self.size as u64 - strings_size as u64;
+        let rest_at = self.stack.pointer + self.size as u64;
+        let strings_at = (rest_at - strings_size as u64) & if self.seed.is_some() { !(PAGE - 1) } else { !0 };
+        let random_at = self.auxiliary.iter().find(|[key, _]| *key == libc::AT_RANDOM).map(|&[_, address]| address);
         let mut strings = Vec::new();
         let environment = self.environment.into_iter().map(|variable| match variable {
             Variable::Original(address) => address,
@@ -101,7 +113,13 @@ impl Tables<'_> {
             words.chain(self.auxiliary.into_iter().flatten()).chain([0, 0]).flat_map(u64::to_le_bytes).collect();
         let pointer = (strings_at - bytes.len() as u64) & !15;
         bytes.resize((strings_at - pointer) as usize, 0);
-        bytes.extend(strings.iter().chain(&self.stack.bytes[self.size..]));
+        bytes.extend(strings);
+        bytes.resize((rest_at - pointer) as usize, 0);
+        bytes.extend(&self.stack.bytes[self.size..]);
+        if let Some((seed, address)) = self.seed.zip(random_at) {
+            let random = bytes.get_mut(address.wrapping_sub(pointer) as usize..).and_then(|rest| rest.get_mut(..16));
+            fastrand::Rng::with_seed(seed).fill(random.unwrap_or_default());
+        }
         StartStack { pointer, bytes }
     }
 }

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use ditto_format::shared::{Shared, ThreadRecord};
 
 use super::ending::Ending;
+use super::turn;
 use crate::report::live::{self, Stuck, Tables, Thread, Watch};
-use crate::trace::{Cause, Outcome, Standing, TraceWriter};
+use crate::trace::{Cause, Outcome, Place, Standing, TraceWriter};
 
 /// Crashes of processes other than the first that a trace keeps. Test suites provoke many on purpose.
 pub const CRASHES_KEPT: usize = 4;
@@ -31,6 +32,7 @@ pub struct Watcher {
     /// The processes that have a cycle of waits.
     deadlocked: Vec<u32>,
     halted: Option<Vec<Standing>>,
+    stalls: Vec<Vec<Place>>,
 }
 
 impl Watcher {
@@ -43,7 +45,8 @@ impl Watcher {
     }
 
     /// Returns whether ditto itself ended the run.
-    pub fn store(self, writer: &mut TraceWriter) -> bool {
+    pub fn store(self, shared: &Shared, writer: &mut TraceWriter) -> bool {
+        turn::schedule(shared, self.stalls).into_iter().for_each(|schedule| writer.schedule(schedule));
         let was_halted = self.halted.is_some();
         let all = self.crashes.into_iter().chain(self.first_process).chain(self.halted.unwrap_or_default());
         all.for_each(|standing| writer.standing(standing));
@@ -63,6 +66,12 @@ impl Watcher {
         }
     }
 
+    pub fn note_stall(&mut self, record: &ThreadRecord, writer: &TraceWriter) {
+        let standing = Thread::of(record)
+            .and_then(|thread| live::capture(&[thread], Cause::Timeout, writer, &mut self.tables).pop());
+        self.stalls.push(standing.map(|standing| standing.stack).unwrap_or_default());
+    }
+
     /// Looks for a deadlock, or takes a halt one step on. Returns when it next has something to do.
     pub fn attend(
         &mut self,
@@ -74,10 +83,18 @@ impl Watcher {
         if ending.is_killing() {
             return None;
         }
+        if shared.turn.is_out_of_time.load(SeqCst) && !ending.root_is_gone() {
+            ending.halt(Outcome::Timeout);
+        }
         if ending.halting().is_none() {
             let stuck = match shared.settings.ends_when_stuck {
-                true => self.watch.is_stuck(shared),
-                false => Stuck::No,
+                true if !turn::is_taken(shared) => self.watch.is_stuck(shared),
+                true if shared.turn.is_stuck.load(SeqCst) && ending.root_is_gone() => {
+                    ending.kill();
+                    return Some(Instant::now());
+                }
+                true if shared.turn.is_stuck.load(SeqCst) => Stuck::Yes,
+                _ => Stuck::No,
             };
             if is_regular_look && stuck != Stuck::Yes {
                 self.deadlocked = self.watch.find_cycles(shared);

@@ -10,6 +10,7 @@ use std::path::Path;
 
 use ditto_format::ThreadId;
 use ditto_format::log::FileOffset;
+use ditto_format::shared::turn::Stint;
 use nix::sys::signal::Signal;
 use serde::Serialize;
 
@@ -24,8 +25,20 @@ pub struct Report {
     pub summary: String,
     /// Crashes of other processes in their order, the end of the first process, then the threads that ditto halted.
     pub stacks: Vec<Stack>,
+    /// The threads that the schedule kept from running while time passed.
+    pub stalls: Vec<Stall>,
+    /// What outside the run a scheduled run waited for.
+    pub outside: Option<String>,
     #[serde(skip)]
     has_many_processes: bool,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Stall {
+    pub thread: u32,
+    pub microseconds: u64,
+    /// Where it stood, innermost first.
+    pub frames: Vec<Frame>,
 }
 
 /// One thread, or several of one process that stand at the same place.
@@ -89,7 +102,20 @@ impl Report {
     pub fn of(trace: &mut Trace) -> Option<Self> {
         let standings = trace.standings().to_vec();
         let summary = summary(trace.outcome(), &standings)?;
+        let schedule = trace.schedule().cloned().unwrap_or_default();
         let mut names = Names { trace, symbols: Symbols::default() };
+        let stall = |(stint, stack): (&Stint, &[Place])| Stall {
+            thread: stint.thread.0,
+            microseconds: stint.stall.0.div_ceil(1000),
+            frames: stack.iter().flat_map(|&place| names.frames(place)).collect(),
+        };
+        let mut stalls: Vec<Stall> = schedule.stalls().map(stall).collect();
+        stalls.dedup_by(|next, first| {
+            let place = |stall: &Stall| (stall.thread, own_frame(&stall.frames).map(Frame::to_string));
+            let is_same = place(next) == place(first);
+            first.microseconds += if is_same { next.microseconds } else { 0 };
+            is_same
+        });
         let (mut stacks, mut groups) = (Vec::<Stack>::new(), HashMap::new());
         for standing in &standings {
             let pid = names.trace.thread(standing.thread).map_or(0, |thread| thread.start.pid);
@@ -103,7 +129,7 @@ impl Report {
         stacks.sort_by_key(|stack| (!stack.has_failed(), !stack.in_cycle));
         let has_many_processes =
             trace.threads().any(|thread| matches!(thread.start.origin, Origin::Fork | Origin::Vfork));
-        Some(Self { summary, stacks, has_many_processes })
+        Some(Self { summary, stacks, stalls, outside: schedule.outside, has_many_processes })
     }
 
     /// The likeliest culprit, with its process: a thread in a cycle, else the latest crash, else the first one listed.

@@ -8,6 +8,7 @@ use crate::symbols::Frame;
 /// The JSON has the rest of each.
 const STACKS_SHOWN: usize = 32;
 const FRAMES_SHOWN: usize = 40;
+const STALLS_SHOWN: usize = 4;
 const HOLDERS_SHOWN: usize = 8;
 
 const ALARMING: &str = "1;31";
@@ -102,6 +103,19 @@ impl Report {
             page.stack(stack, self.has_many_processes);
         }
         page.more(2, self.stacks.len(), STACKS_SHOWN, "stacks");
+        for stall in &self.stalls[self.stalls.len().saturating_sub(STALLS_SHOWN)..] {
+            let place = super::own_frame(&stall.frames).or(stall.frames.first()).map(|frame| format!(" in {frame}"));
+            let (thread, time) = (stall.thread, std::time::Duration::from_micros(stall.microseconds));
+            let line = format!(
+                "ditto kept thread {thread} back for {time:.1?}{}, as a busy machine can",
+                place.unwrap_or_default()
+            );
+            page.line(2, Some(BOLD), &line);
+        }
+        page.more(2, self.stalls.len(), STALLS_SHOWN, "stalls before those");
+        if let Some(outside) = &self.outside {
+            page.line(2, None, &format!("the run waited for {outside}, so the same seed may not repeat it"));
+        }
         page.text
     }
 }
@@ -191,7 +205,13 @@ mod tests {
             waits_for: None,
             frames: vec![frame; 3],
         };
-        Report { summary: "time-out".into(), stacks: vec![stack], has_many_processes: true }
+        Report {
+            summary: "time-out".into(),
+            stacks: vec![stack],
+            stalls: Vec::new(),
+            outside: None,
+            has_many_processes: true,
+        }
     }
 
     #[test]

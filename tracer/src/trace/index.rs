@@ -13,6 +13,7 @@ use super::cut::Cuts;
 use super::error::Flaw;
 use super::limits;
 use super::record::Record;
+use super::schedule::Schedule;
 use super::standing::Standing;
 use super::wire::FieldReader;
 
@@ -125,6 +126,7 @@ pub(super) struct Index {
     pub failed_processes: Vec<(u32, u8)>,
     pub warnings: Vec<String>,
     pub standings: Vec<Standing>,
+    pub schedule: Option<Schedule>,
     pub end: Option<(Outcome, Duration)>,
     open_files: BTreeMap<FileId, Pieces>,
     open_checkpoints: BTreeMap<ThreadId, Pieces>,
@@ -232,6 +234,11 @@ impl Index {
             Record::Warning(text) => {
                 Flaw::check_limit("the number of warnings", self.warnings.len() as u64 + 1, limits::ITEMS as u64)?;
                 self.warnings.push(text);
+            }
+            Record::Schedule(schedule) => self.schedule = Some(*schedule),
+            Record::Resumed { thread, pid } => {
+                let start = &mut self.started(thread)?.start;
+                (start.pid, start.tid) = (pid, pid);
             }
             Record::Standing(standing) => {
                 check_count(self.standings.len())?;

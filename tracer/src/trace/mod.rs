@@ -16,6 +16,7 @@ mod packer;
 mod queue;
 mod reader;
 mod record;
+mod schedule;
 mod standing;
 #[cfg(test)]
 mod tests;
@@ -30,6 +31,7 @@ pub use destination::Destination;
 pub use error::{ReadError, WriteError};
 pub use index::{CheckpointIndex, FileIndex, ThreadIndex};
 pub use reader::Trace;
+pub use schedule::Schedule;
 pub use standing::{Activity, Cause, Holder, Place, Standing, Wait, WaitKind};
 pub use writer::TraceWriter;
 pub(crate) use writer::deferred::Mark;

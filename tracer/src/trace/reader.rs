@@ -133,6 +133,11 @@ impl Trace {
         &self.index.warnings
     }
 
+    /// The order in which the threads took turns, if they did.
+    pub fn schedule(&self) -> Option<&super::Schedule> {
+        self.index.schedule.as_ref()
+    }
+
     /// Where threads stood when they failed, or when ditto ended the run.
     pub fn standings(&self) -> &[Standing] {
         &self.index.standings

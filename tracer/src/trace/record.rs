@@ -13,6 +13,7 @@ use super::cut::CutRecord;
 use super::edges::PackedEdges;
 use super::error::Flaw;
 use super::limits;
+use super::schedule::Schedule;
 use super::standing::Standing;
 use super::wire::{FieldReader, FieldWriter};
 
@@ -29,6 +30,8 @@ const END: u64 = 20;
 const STANDING: u64 = 21;
 const PACKED_LOG: u64 = 22;
 const FAILED_PROCESS: u64 = 61;
+const SCHEDULE: u64 = 63;
+const RESUMED: u64 = 65;
 const WARNING: u64 = 81;
 
 /// `Log` and the two kinds of piece own data. `Checkpoint` and `File` follow their pieces and so vouch for them.
@@ -45,6 +48,8 @@ pub enum Record {
     Cut(CutRecord),
     Features(Vec<String>),
     Standing(Box<Standing>),
+    Schedule(Box<Schedule>),
+    Resumed { thread: ThreadId, pid: u32 },
     FailedProcess { pid: u32, status: u8 },
     Warning(String),
     End { outcome: Outcome, duration: Duration },
@@ -160,6 +165,14 @@ impl Record {
                 fields.string(text);
                 WARNING
             }
+            Self::Schedule(schedule) => {
+                schedule.encode(fields);
+                SCHEDULE
+            }
+            Self::Resumed { thread, pid } => {
+                fields.number(thread.0).number(*pid);
+                RESUMED
+            }
             Self::Standing(standing) => {
                 standing.encode(fields);
                 STANDING
@@ -227,6 +240,8 @@ impl Record {
             END => Self::End { outcome: outcome(fields)?, duration: Duration::from_nanos(fields.number()?) },
             FAILED_PROCESS => Self::FailedProcess { pid: fields.number()?, status: fields.number()? },
             WARNING => Self::Warning(String::from_utf8_lossy(fields.bytes()?).into_owned()),
+            SCHEDULE => Self::Schedule(Box::new(Schedule::decode(fields)?)),
+            RESUMED => Self::Resumed { thread: thread(fields)?, pid: fields.number()? },
             STANDING => return Ok(Standing::decode(fields)?.map(Box::new).map(Self::Standing)),
             _ if CutRecord::KINDS.contains(&kind) => Self::Cut(CutRecord::decode(kind, fields)?),
             _ if kind % 2 == 1 => return Ok(None),

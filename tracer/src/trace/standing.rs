@@ -88,11 +88,11 @@ impl WaitKind {
 }
 
 impl Place {
-    fn encode(self, fields: &mut FieldWriter) {
+    pub(super) fn encode(self, fields: &mut FieldWriter) {
         fields.number(self.file.map_or(0, |file| file.0)).number(self.offset);
     }
 
-    fn decode(fields: &mut FieldReader) -> Result<Self, Flaw> {
+    pub(super) fn decode(fields: &mut FieldReader) -> Result<Self, Flaw> {
         Ok(Self { file: Some(fields.number()?).filter(|&id| id != 0).map(FileId), offset: fields.number()? })
     }
 }

@@ -133,6 +133,15 @@ impl TraceWriter {
         self.queue.push(Job::Record(Record::Standing(Box::new(standing))), bytes);
     }
 
+    pub fn schedule(&mut self, schedule: super::Schedule) {
+        self.queue.push(Job::Record(Record::Schedule(Box::new(schedule))), 0);
+    }
+
+    /// The thread goes on as the first of process `pid`, and has seen no other id.
+    pub fn resumed(&mut self, thread: ditto_format::ThreadId, pid: u32) {
+        self.queue.push(Job::Record(Record::Resumed { thread, pid }), 0);
+    }
+
     pub fn failed_process(&mut self, pid: u32, status: u8) {
         self.queue.push(Job::Record(Record::FailedProcess { pid, status }), 0);
     }

@@ -10,7 +10,8 @@ use linux_raw_sys::general as linux;
 
 use super::files::ChangedPages;
 use super::{
-    change_mappings, forget, growing, is_mapped, linux_call, note_loss, parts, refuse_reserved, stand_in_as, unmap,
+    change_mappings, forget, growing, is_mapped, linux_call, note_loss, parts, placement, refuse_reserved, stand_in_as,
+    unmap,
 };
 use crate::cache;
 use crate::host::sys::{error, failed};
@@ -39,7 +40,8 @@ pub fn call(task: &mut Task, from: Span, [_, _, length, flags, wish, _]: [u64; 6
     let pieces = parts(Span::new(from.start, from.length.min(length).max(PAGE)));
     let changed = ChangedPages::of(&pieces);
     pieces.iter().for_each(|piece| bring_back(task, piece));
-    let start = linux_call(linux::__NR_mremap, [from.start, from.length, length, flags, wish]);
+    let start = remap_by_seed(from, length, flags)
+        .unwrap_or_else(|| linux_call(linux::__NR_mremap, [from.start, from.length, length, flags, wish]));
     let has_failed = failed(start);
     let base = if has_failed { wish } else { start as u64 };
     let mut has_moved_any = false;
@@ -62,6 +64,23 @@ pub fn call(task: &mut Task, from: Span, [_, _, length, flags, wish, _]: [u64; 6
     }
     note_loss(task, end);
     start
+}
+
+/// Grows a mapping in place or else moves it to where a scheduled run's seed says, if the program leaves that open.
+fn remap_by_seed(from: Span, length: u64, flags: u64) -> Option<i64> {
+    let hint = Some(placement::hint(length)).filter(|&hint| hint != 0 && flags == linux::MREMAP_MAYMOVE.into())?;
+    let in_place = linux_call(linux::__NR_mremap, [from.start, from.length, length, 0]);
+    // Only the program's mappings lie there, but one that is being moved may be missing from the engine's picture.
+    let is_free = from.end() <= hint || hint + length <= from.start;
+    let moved = || {
+        is_free.then(|| {
+            linux_call(
+                linux::__NR_mremap,
+                [from.start, from.length, length, flags | u64::from(linux::MREMAP_FIXED), hint],
+            )
+        })
+    };
+    Some(in_place).filter(|&start| !failed(start)).or_else(moved)
 }
 
 /// Linux has to see the real mapping where the program has it, to know whether it can grow there.

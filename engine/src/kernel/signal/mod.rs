@@ -156,7 +156,10 @@ impl Signals {
         }
         while let Some(signal) = inbox.take() {
             inbox.extra.put_back.fetch_and(!bit(signal.number()), SeqCst);
-            self.flood.note_delivery(inbox, &signal);
+            // By a scheduled run's own clock a handler is as quick as it is natively.
+            if !task.is_serial() || !crate::schedule::turn::clock::is_virtual() {
+                self.flood.note_delivery(inbox, &signal);
+            }
             self.deliver(task, &signal)?;
         }
         mask::renew(task, &self.process.actions);

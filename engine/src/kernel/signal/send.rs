@@ -15,7 +15,7 @@ use crate::host::sys::{self, error};
 use crate::host::tracer::{settings, shared};
 use crate::kernel::relay::{self, Relay};
 use crate::kernel::{Call, Outcome, output};
-use crate::task::Task;
+use crate::task::{Task, turns};
 
 /// Linux lets nobody catch the first two, and the C library keeps the others to itself.
 const UNCAUGHT_BY_DITTO: [u32; 4] = [linux::SIGKILL, linux::SIGSTOP, linux::SIGRTMIN, linux::SIGRTMIN + 1];
@@ -64,7 +64,7 @@ pub fn call(task: &mut Task, relay: &mut Relay, call: Call, signal: u32) -> Outc
             None => relay::call(task, call.number, staged),
         };
         if signal != linux::SIGKILL {
-            return send(task);
+            return if task.is_serial() { turns::briefly(task, |task| send(task)) } else { send(task) };
         }
         let is_victim = |pid| if group.is_some() { sys::group_of(pid) == group } else { pid == target as u32 };
         output::between_writes(task, is_victim, send)

@@ -26,7 +26,7 @@ use alloc::vec::Vec;
 
 use ditto_format::layout::PAGE;
 use ditto_format::log::{Entry, Span};
-use ditto_format::{Granularity, GuestAddress, Order};
+use ditto_format::{Granularity, GuestAddress, Order, Ticks};
 use ditto_rewriter::context::{LOCATION_SHIFT, LOCATIONS, PAGE_SHIFT};
 
 use directory::{PAGE_LOCATIONS, Page};
@@ -39,6 +39,7 @@ use crate::host::tracer::settings;
 use crate::host::{guest, sync, sys};
 use crate::log_writer::LogWriter;
 use crate::machine::{Access, Core};
+use crate::schedule::turn;
 
 /// Consecutive locations of one page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +88,12 @@ impl Claim {
     fn whole(page: u32, writes: bool) -> Self {
         Self { page, locations: Selection::ALL, writes }
     }
+}
+
+/// The time that policies go by. In a scheduled run it must not be the machine's.
+#[inline]
+fn now() -> Ticks {
+    if turn::is_on() { Ticks::from_micros(turn::clock::now().0) / 1000 } else { sys::ticks() }
 }
 
 /// The logarithm of how many locations count as one.
@@ -149,7 +156,7 @@ impl Orderer {
             habits: policy::Habits::default(),
             streams: ahead::Streams::default(),
             phase: SerialPhase::default(),
-            yielding: Yielding::new(sys::ticks().0),
+            yielding: Yielding::new(now().0),
         }
     }
 

@@ -87,12 +87,12 @@ impl Orderer {
         if holders != 0 {
             // Exact grants come with a schedule, under which threads take turns and nothing is contended for long.
             let may_heat = settings().order == Order::Auto && !is_walking && !self.exact_grants;
-            if may_heat && self.slot.rivals(&Claim::of(needed)) != 0 && policy::is_hot(needed, grain(), sys::ticks()) {
+            if may_heat && self.slot.rivals(&Claim::of(needed)) != 0 && policy::is_hot(needed, grain(), super::now()) {
                 self.make_contended(access::unit_of(needed.first, true));
                 return self.take(needed);
             }
             if !self.exact_grants {
-                let locations = page.owned(self.habits.extent(needed, self.slot, is_walking, sys::ticks()));
+                let locations = page.owned(self.habits.extent(needed, self.slot, is_walking, super::now()));
                 if core::mem::replace(&mut claim.locations, locations) != locations {
                     holders = self.slot.rivals(&claim);
                 }

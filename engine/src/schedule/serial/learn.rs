@@ -4,43 +4,63 @@
 //! engine. Two of those that conflict make both instructions sites, which later runs stop at. An instruction that walks
 //! through much memory soon gets whole pages instead, which leaves the others as closely watched as before.
 
+use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use ditto_format::layout::PAGE;
 use ditto_format::log::Span;
-use ditto_format::shared::Mode;
 use ditto_format::shared::hunt::Hunt;
 use ditto_format::syscalls::{Arguments, can_time_out};
 use ditto_format::{GuestAddress, ThreadId};
+use hashbrown::HashMap;
 
-use crate::host::tracer::{settings, shared};
-use crate::host::{guest, sys};
+use crate::host::guest;
+use crate::host::lock::Mutex;
+use crate::host::tracer::shared;
 use crate::mappings::MAPPINGS;
-use crate::random::Random;
+use crate::random::{Random, mix};
+use crate::schedule::Use;
 
-/// Some tens of milliseconds' worth of exact grants, shared out by a hash of the instruction's address.
-const ALLOWANCES: usize = 2048;
-/// Locations that share a row displace each other, which only loses a conflict.
-const ROWS: usize = 4096;
+/// Some tens of milliseconds' worth of exact grants, for all instructions together.
+const MAX_LOOKS: u32 = 1 << 17;
+/// So many locations are remembered, and then all are forgotten.
+const MAX_LOCATIONS: usize = 1 << 16;
 
-static LOOKS: [AtomicU32; ALLOWANCES] = [const { AtomicU32::new(0) }; ALLOWANCES];
-
-/// The latest load and store seen of a location.
-struct Row {
-    location: AtomicU64,
-    /// `thread << 48 | pc` of the load, then of the store.
-    accesses: [AtomicU64; 2],
+/// Both tables are exact, so that nothing depends on where things lie. The child of a fork inherits them, and so learns
+/// what it shares with the threads that it has left behind.
+#[derive(Default)]
+struct History {
+    /// By location: `thread << 48 | pc` of the latest load, then of the latest store.
+    accesses: HashMap<u64, [u64; 2]>,
+    /// By instruction: its exact grants.
+    looks: HashMap<u64, u32>,
+    all_looks: u32,
 }
 
-static HISTORY: [Row; ROWS] =
-    [const { Row { location: AtomicU64::new(0), accesses: [const { AtomicU64::new(0) }; 2] } }; ROWS];
+fn history<T>(work: impl FnOnce(&mut History) -> T) -> T {
+    static HISTORY: Mutex<Option<History>> = Mutex::new(None);
+    work(HISTORY.lock().get_or_insert_default())
+}
+
+impl History {
+    fn row(&mut self, address: u64) -> &mut [u64; 2] {
+        if self.accesses.len() == MAX_LOCATIONS {
+            self.accesses.clear();
+        }
+        self.accesses.entry(address / 8).or_default()
+    }
+}
 
 /// Whether the instruction at `pc` should be granted no more than `address`. A location that is being watched is free.
 pub fn may_look_closely(pc: u64, address: u64, allowance: u32) -> bool {
-    let looks = &LOOKS[(pc ^ pc >> 11) as usize % ALLOWANCES];
-    row_for(address / 8).location.load(Relaxed) == address / 8
-        || looks.load(Relaxed) < allowance && looks.fetch_add(1, Relaxed) < allowance
+    history(|history| {
+        history.accesses.contains_key(&(address / 8)) || {
+            let looks = history.looks.entry(pc).or_default();
+            let may_look = *looks < allowance && (history.all_looks < MAX_LOOKS || *looks < 2);
+            (*looks, history.all_looks) = (*looks + u32::from(may_look), history.all_looks + u32::from(may_look));
+            may_look
+        }
+    })
 }
 
 /// The key of the site at `pc`: its place in the page and the code there.
@@ -87,42 +107,38 @@ pub fn note_system_call(pc: GuestAddress, number: u32, arguments: &Arguments) {
     }
 }
 
-/// Runs `wait`, and in a hunt notes how long it took: that is how long a thread may have to starve for it to matter.
-#[inline(always)]
-pub fn timing<T>(wait: impl FnOnce() -> T) -> T {
-    let start = (settings().mode == Mode::Scheduled).then(sys::ticks);
-    let result = wait();
-    if let Some(start) = start {
-        shared().hunt.longest_wait.fetch_max((sys::ticks() - start).0, Relaxed);
-    }
-    result
-}
-
-fn row_for(location: u64) -> &'static Row {
-    &HISTORY[(location ^ location >> 12) as usize % ROWS]
-}
-
-/// The row of `address`, which displaces another location's if need be.
-fn row(address: u64) -> &'static Row {
-    let location = address / 8;
-    let row = row_for(location);
-    if row.location.swap(location, Relaxed) != location {
-        row.accesses.iter().for_each(|access| access.store(0, Relaxed));
-    }
-    row
-}
-
 /// The thread and instruction of each earlier access that this one conflicts with.
-fn rivals(row: &Row, writes: bool, thread: ThreadId) -> impl Iterator<Item = (u64, u64)> {
-    let earlier =
-        row.accesses[usize::from(!writes)..].iter().map(|access| access.load(Relaxed)).filter(|&access| access != 0);
+fn rivals(row: [u64; 2], writes: bool, thread: ThreadId) -> impl Iterator<Item = (u64, u64)> {
+    let earlier = row.into_iter().skip((!writes).into()).filter(|&access| access != 0);
     earlier
         .map(|access| (access >> 48, access << 16 >> 16))
         .filter(move |&(other, _)| other != u64::from(thread.0 as u16))
 }
 
 pub fn would_conflict(address: u64, writes: bool, thread: ThreadId) -> bool {
-    rivals(row(address), writes, thread).next().is_some()
+    rivals(history(|history| *history.row(address)), writes, thread).next().is_some()
+}
+
+/// The thread and site of each earlier use of an object that this one conflicts with.
+fn rival_uses(hunt: &Hunt, object: Use, thread: ThreadId) -> impl Iterator<Item = (u64, u16)> {
+    let uses = hunt.object(object.key).into_iter().flat_map(move |row| &row.uses[usize::from(!object.changes)..]);
+    let uses = uses.map(|cell| cell.load(Relaxed)).map(|word| (word >> 32, word as u16));
+    uses.filter(move |&(other, _)| other != 0 && other != thread.0.into())
+}
+
+pub fn has_rival(hunt: &Hunt, object: Use, thread: ThreadId) -> bool {
+    rival_uses(hunt, object, thread).next().is_some()
+}
+
+/// Notes a use that is about to be made.
+pub fn note_use(hunt: &Hunt, object: Use, site: u16, thread: ThreadId) {
+    for (other, first) in rival_uses(hunt, object, thread) {
+        hunt.note_pair(first, site);
+        note_meeting(hunt, [other, thread.0.into(), first.into(), site.into()]);
+    }
+    if let Some(row) = hunt.object(object.key) {
+        row.uses[usize::from(object.changes)].store(u64::from(thread.0) << 32 | u64::from(site), Relaxed);
+    }
 }
 
 /// An access by the instruction at `pc`, which may be a known site.
@@ -135,7 +151,12 @@ pub struct Touch {
 
 /// Notes an access that is about to be made.
 pub fn note_access(hunt: &Hunt, Touch { address, writes, pc, site }: Touch, thread: ThreadId) {
-    let row = row(address);
+    let row = history(|history| {
+        let row = history.row(address);
+        let before = *row;
+        row[usize::from(writes)] = u64::from(thread.0) << 48 | pc;
+        before
+    });
     for (other, other_pc) in rivals(row, writes, thread) {
         let (first, second) = (site_at(hunt, key(other_pc), other_pc), site.or_else(|| site_at(hunt, key(pc), pc)));
         if let Some((first, second)) = first.zip(second) {
@@ -143,12 +164,11 @@ pub fn note_access(hunt: &Hunt, Touch { address, writes, pc, site }: Touch, thre
             note_meeting(hunt, [other, thread.0.into(), first.into(), second.into()]);
         }
     }
-    row.accesses[usize::from(writes)].store(u64::from(thread.0) << 48 | pc, Relaxed);
 }
 
 /// Notes that `thread` has taken the lock at `address`.
 pub fn note_lock(hunt: &Hunt, address: u64, thread: ThreadId) {
-    let previous = row(address).accesses[0].swap(u64::from(thread.0) << 48, Relaxed) >> 48;
+    let previous = history(|history| core::mem::replace(&mut history.row(address)[0], u64::from(thread.0) << 48)) >> 48;
     if previous != 0 && previous != u64::from(thread.0 as u16) {
         note_meeting(hunt, [previous, thread.0.into(), address % PAGE, 0]);
     }
@@ -156,5 +176,5 @@ pub fn note_lock(hunt: &Hunt, address: u64, thread: ThreadId) {
 
 /// A sum does not depend on the order of meetings that have nothing to do with each other.
 fn note_meeting(hunt: &Hunt, parts: [u64; 4]) {
-    hunt.interleaving.fetch_add(parts.into_iter().fold(0, |hash, part| Random::new(hash ^ part).next()), Relaxed);
+    hunt.interleaving.fetch_add(mix(parts), Relaxed);
 }

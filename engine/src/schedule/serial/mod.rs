@@ -1,30 +1,30 @@
 //! Runs threads one at a time, under the schedule that the tracer's `Plan` describes.
 //!
-//! The thread with the highest priority has the one seat. At each *scheduling point* the strategy may change the
+//! The thread with the highest priority has the turn. At each *scheduling point* the strategy may change the
 //! running thread's priority. Those points are the shim's calls, system calls, and the instructions that `learn` has
 //! seen sharing memory. A thread is only ever delayed, so every schedule is one that Linux could have produced.
 
+mod follow;
 pub mod learn;
 mod strategy;
 #[cfg(test)]
 mod tests;
 
 use alloc::boxed::Box;
-use alloc::sync::Arc;
+use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
 
 use ditto_format::layout::PAGE;
-use ditto_format::shared::Mode;
 use ditto_format::shared::hunt::{BUCKETS, Hunt, MAX_SITES, Plan, Strategy};
+use ditto_format::shared::turn::Member;
 use ditto_format::shim::{Call, Marker, Phase};
-use ditto_format::{GuestAddress, Instructions, ThreadId};
+use ditto_format::{GuestAddress, Instructions, Nanos};
 
-use super::seats::{self, Courtesy, Waiter};
-use super::{Decision, Needs, PERIOD, Parallel, Point, Scheduler, has_other_threads};
-use crate::host::sys;
-use crate::host::tracer::{settings, shared};
-use crate::random::Random;
+use super::turn::SLACK;
+use super::{Decision, Needs, PERIOD, Point, Scheduler, Use, has_other_threads};
+use crate::host::tracer::shared;
+use crate::random::{Random, mix};
+use follow::Follow;
 use strategy::{Delay, Visit};
 
 /// The spin limit is halved whenever a thread reaches it, so that a program which spins a lot still ends. This is its floor.
@@ -36,59 +36,24 @@ const SEQUEL_VISITS: u32 = 32;
 /// Threads that each start another and end can keep the rest waiting for ever, so one in this many starts last.
 const ANCESTORS: u32 = 32;
 
+/// How far below all others a late child starts.
+const LATE: core::ops::Range<i64> = 8..24;
+/// A test that polls would otherwise be stalled thousands of times.
+const MAX_OVERLAPS: u64 = 32;
+
 /// The keys of sites that are not code.
 const THREAD_START: u64 = 1;
 const FIRST_SYSTEM_CALL: u64 = 2;
-/// A call in a process with one thread is a site apart. Most are a loader's or a shell's, and of little interest.
+/// A call by which a process with one thread talks to nobody is a site apart. Most are a loader's or a shell's, and of little interest.
 const FIRST_LONE_SYSTEM_CALL: u64 = 1 << 16;
 
-static IS_ON: AtomicBool = AtomicBool::new(false);
-static PROCESS: Common = Common::new();
+/// The hot sites whose code this process has translated anew.
+static RETRANSLATED: [AtomicBool; MAX_SITES] = [const { AtomicBool::new(false) }; _];
 
-/// What the threads of a process have in common.
-struct Common {
-    /// Drawn priorities are positive. A thread that is demoted gets the next negative one.
-    lowest: AtomicI64,
-    /// How often the spin limit has been halved.
-    halvings: AtomicU32,
-    /// Whether `Strategy::Pair` has seen the visit that it was holding threads for.
-    is_paired: AtomicBool,
-    /// The hot sites whose code has been translated anew.
-    retranslated: [AtomicBool; MAX_SITES],
-}
-
-impl Common {
-    const fn new() -> Self {
-        Self {
-            lowest: AtomicI64::new(0),
-            halvings: AtomicU32::new(0),
-            is_paired: AtomicBool::new(false),
-            retranslated: [const { AtomicBool::new(false) }; _],
-        }
-    }
-}
-
-/// Puts the current plan into effect, in a process with one thread that has no seat yet, and returns its scheduler.
-pub fn begin(thread: ThreadId, waiter: &Arc<Waiter>) -> Box<dyn Scheduler> {
-    turn_on(settings().mode == Mode::Scheduled && shared().hunt.plan().strategy != Strategy::Parallel);
-    scheduler(thread, waiter, 0)
-}
-
-fn turn_on(is_on: bool) {
-    IS_ON.store(is_on, Relaxed);
-    seats::set_ranked(is_on);
-    seats::set_count(if is_on { 1 } else { settings().cores });
-}
-
-/// The scheduler for a thread with so many ancestors: a serial one while a plan is in effect.
-pub fn scheduler(thread: ThreadId, waiter: &Arc<Waiter>, ancestors: u32) -> Box<dyn Scheduler> {
-    if IS_ON.load(Relaxed) && shared().hunt.relented.load(Relaxed) {
-        turn_on(false);
-    }
-    match IS_ON.load(Relaxed) {
-        true => Box::new(Serial::new(&shared().hunt, &PROCESS, thread, waiter.clone(), ancestors)),
-        false => Box::new(Parallel::new(sys::ticks().0)),
-    }
+/// The scheduler for a program's first thread, under the current plan.
+pub fn scheduler(member: &'static Member) -> Box<dyn Scheduler> {
+    let serial = Box::new(Serial::new(&shared().hunt, member, 0));
+    if serial.plan.strategy == Strategy::Follow { Box::new(Follow::new(&shared().turn, serial)) } else { serial }
 }
 
 /// Only the place in the page counts, since that is the same wherever the program is loaded.
@@ -96,22 +61,33 @@ fn bucket(address: u64) -> usize {
     (((address % PAGE) >> 2).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 61) as usize % BUCKETS
 }
 
+/// How a new thread is treated until its first wait.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Debut {
+    Over,
+    /// It runs first, to get to a sleep that it may begin with while the others are still at work.
+    Early,
+    /// It runs last, and keeps all that it has inherited for that long.
+    Late,
+}
+
 struct Serial {
     hunt: &'static Hunt,
-    common: &'static Common,
     plan: Plan,
-    thread: ThreadId,
-    waiter: Arc<Waiter>,
+    member: &'static Member,
     ancestors: u32,
     random: Random,
     /// Inside a call that the shim has reported, whose own accesses are of no interest.
     in_library: bool,
+    has_yielded: bool,
+    debut: Debut,
+    now: Nanos,
     locks: u32,
     /// The site of the call that took the outermost of them.
     guard: Option<u16>,
     /// What is to happen once the instruction or call under way is over.
     afterwards: Option<Delay>,
-    /// Instructions run, or their worth in visits to the engine, since another thread last ran.
+    /// Instructions run, or their worth in calls, since another thread last ran.
     stint: Instructions,
     /// The same since the thread began.
     effort: Instructions,
@@ -120,28 +96,25 @@ struct Serial {
     hot_code: Option<u64>,
     /// The access that the thread makes once it has carried out the last decision.
     access: Option<learn::Touch>,
+    /// The same for its use of something that processes share, with the site.
+    used: Option<(Use, u16)>,
     exact_grants: bool,
 }
 
 impl Serial {
     /// Draws the thread's first priority.
-    fn new(
-        hunt: &'static Hunt,
-        common: &'static Common,
-        thread: ThreadId,
-        waiter: Arc<Waiter>,
-        ancestors: u32,
-    ) -> Self {
+    fn new(hunt: &'static Hunt, member: &'static Member, ancestors: u32) -> Self {
         let plan = hunt.plan();
         let mut serial = Self {
             hunt,
-            common,
             plan,
-            thread,
-            waiter,
+            member,
             ancestors,
-            random: Random::new(Random::new(plan.seed).next() ^ u64::from(thread.0) << 32),
+            random: Random::new(mix([plan.seed, member.name.get(), member.calls.get()])),
             in_library: false,
+            has_yielded: false,
+            debut: Debut::Over,
+            now: member.runnable_since.get(),
             locks: 0,
             guard: None,
             afterwards: None,
@@ -150,6 +123,7 @@ impl Serial {
             contests: 0,
             hot_code: None,
             access: None,
+            used: None,
             exact_grants: false,
         };
         serial.apply(Some(if ancestors % ANCESTORS == ANCESTORS - 1 { Delay::Demote } else { Delay::Redraw }));
@@ -158,22 +132,37 @@ impl Serial {
 
     /// Applies `delay`, and lets the thread with the highest priority run.
     fn apply(&mut self, delay: Option<Delay>) -> Decision {
-        let priority = &self.waiter.priority;
+        let priority = &self.member.priority;
         match delay {
-            Some(Delay::Redraw) => priority.store((self.random.next() >> 1) as i64, Relaxed),
-            Some(Delay::Demote | Delay::Hold) => priority.store(self.common.lowest.fetch_sub(1, Relaxed) - 1, Relaxed),
-            Some(Delay::Starve) => return Decision::Starve(self.plan.starvation),
+            Some(Delay::Redraw) if self.debut == Debut::Late => {}
+            Some(Delay::Redraw) => priority.set((self.random.next() >> 1) as i64),
+            Some(Delay::Demote | Delay::Hold) => priority.set(self.hunt.lowest.fetch_sub(1, Relaxed) - 1),
+            Some(Delay::Starve) => return Decision::Stall(self.plan.starvation),
             None => {}
         }
         if delay == Some(Delay::Hold) {
             self.hunt.begin_sequel();
-            return Decision::Hold;
         }
-        Decision::GiveWay(Courtesy::ToHigherPriority)
+        Decision::Defer
+    }
+
+    fn end_debut(&mut self) {
+        if core::mem::replace(&mut self.debut, Debut::Over) != Debut::Over {
+            self.apply(Some(Delay::Redraw));
+        }
+    }
+
+    /// `decision`, unless the thread is to be stalled until another's wait is over.
+    fn or_overlap(&self, decision: Decision) -> Decision {
+        let rest = Nanos(self.hunt.overlap_end.load(Relaxed)) - self.now;
+        if rest > Nanos(0) { Decision::Stall(rest) } else { decision }
     }
 
     /// A scheduling point, before the instruction or call of `site` with this address.
     fn visit(&mut self, site: Option<u16>, address: u64, competes: bool) -> Decision {
+        if self.debut == Debut::Early {
+            self.end_debut();
+        }
         let (sites, bucket) = (&self.hunt.sites, bucket(address));
         let count = site.map_or(0, |site| sites[usize::from(site)].visits[bucket].fetch_add(1, Relaxed) + 1);
         let own_site = site.filter(|&site| sites[usize::from(site)].is_own.load(Relaxed));
@@ -186,17 +175,31 @@ impl Serial {
         {
             self.hunt.extend_sequel(site, visit.bucket, count);
         }
-        let (before, after) = strategy::decide(&self.plan, visit, &self.common.is_paired, &mut self.random);
+        let (before, after) = strategy::decide(&self.plan, visit, &self.hunt.is_paired, &mut self.random);
         self.afterwards = after.or(self.afterwards);
-        self.apply(before)
+        let decision = self.apply(before);
+        if own_site.is_some() { self.or_overlap(decision) } else { decision }
     }
 
-    fn at_call(&mut self, number: u32, first_argument: u64) -> Decision {
-        let site = match has_other_threads() {
+    fn at_call(&mut self, number: u32, bucket: u64, object: Option<Use>) -> Decision {
+        if self.debut == Debut::Early && object.is_none() {
+            return Decision::RunOn;
+        }
+        let thread = self.member.thread.get();
+        let meets = object.is_some_and(|object| learn::has_rival(self.hunt, object, thread));
+        let site = match has_other_threads() || meets || object.is_some_and(|object| object.is_channel) {
             false => self.hunt.learn(FIRST_LONE_SYSTEM_CALL + u64::from(number)),
             true => learn::own_site(self.hunt, FIRST_SYSTEM_CALL + u64::from(number)),
         };
-        self.visit(site, first_argument << 2, false)
+        self.used = object.zip(site);
+        self.visit(site, bucket << 2, object.is_some_and(|object| object.is_channel) && self.locks == 0)
+    }
+
+    /// An access to memory that other processes share. Each reaches the engine, so each instruction is a site.
+    fn at_shared_access(&mut self, pc: u64, address: u64, object: Use) -> Decision {
+        let site = learn::site_at(self.hunt, learn::key(pc), pc);
+        self.used = site.map(|site| (object, site));
+        self.visit(site, address, self.locks == 0)
     }
 
     fn at_marker(&mut self, Marker { call, phase }: Marker, object: u64, caller: u64, result: u64) -> Decision {
@@ -211,7 +214,7 @@ impl Serial {
             }
             (Phase::After, _) if call.takes_lock() && result == 0 => {
                 self.locks += 1;
-                learn::note_lock(self.hunt, object, self.thread);
+                learn::note_lock(self.hunt, object, self.member.thread.get());
             }
             (Phase::After, Call::MutexUnlock | Call::SpinUnlock | Call::RwLockUnlock) => {
                 self.locks = self.locks.saturating_sub(1)
@@ -231,14 +234,14 @@ impl Serial {
             return Decision::RunOn;
         }
         let key = learn::key(pc);
-        let is_site = self.hunt.find(key).is_some() || learn::would_conflict(address, writes, self.thread);
+        let is_site = self.hunt.find(key).is_some() || learn::would_conflict(address, writes, self.member.thread.get());
         let site = is_site.then(|| learn::site_at(self.hunt, key, pc)).flatten();
         if let Some(row) = site.map(usize::from) {
             let known = &self.hunt.sites[row];
             known.guard.store(self.guard.filter(|_| self.locks > 0).map_or(0, |guard| u32::from(guard) + 1), Relaxed);
             if known.visits[bucket(address)].load(Relaxed) >= HOT_VISITS
                 && self.hot_code.is_none()
-                && !self.common.retranslated[row].swap(true, Relaxed)
+                && !RETRANSLATED[row].swap(true, Relaxed)
             {
                 known.is_hot.store(true, Relaxed);
                 self.hot_code = Some(pc);
@@ -255,16 +258,18 @@ impl Serial {
     /// A thread that has run for long may be spinning, and then must let the others go first.
     fn at_period(&mut self, has_queue: bool) -> Decision {
         if self.hunt.relented.load(Relaxed) {
-            return Decision::GiveUp;
+            self.plan.overlaps_waits = false;
+            self.plan.strategy = Strategy::Follow;
+            return self.apply(Some(Delay::Demote));
         }
         self.stint += PERIOD;
         self.effort += PERIOD;
         self.hunt.effort.fetch_max(self.effort.0, Relaxed);
-        let limit = self.plan.spin_limit.0.unbounded_shr(self.common.halvings.load(Relaxed)).max(LEAST_SPIN_LIMIT);
+        let limit = self.plan.spin_limit.0.unbounded_shr(self.hunt.halvings.load(Relaxed)).max(LEAST_SPIN_LIMIT);
         let spins = self.stint.0 >= limit;
         if spins {
             self.stint = Instructions(0);
-            self.common.halvings.fetch_add(has_queue.into(), Relaxed);
+            self.hunt.halvings.fetch_add(has_queue.into(), Relaxed);
         }
         self.apply(spins.then_some(Delay::Demote))
     }
@@ -272,26 +277,57 @@ impl Serial {
 
 impl Scheduler for Serial {
     fn decide(&mut self, point: Point) -> Decision {
+        if let Point::Between { now, .. } = point {
+            self.now = now;
+        }
         match point {
-            Point::Period { has_queue, .. } => self.at_period(has_queue),
-            // The thread says that it is waiting for another.
-            Point::Yield => {
-                self.apply(Some(Delay::Demote));
-                Decision::Yield
+            Point::Period { position, has_queue, .. } => {
+                self.hunt.instructions.fetch_max(position.0, Relaxed);
+                let decision = self.at_period(has_queue);
+                self.or_overlap(decision)
             }
+            // The thread says that it is waiting for another. It gives way once the call is over.
+            Point::Yield => {
+                self.has_yielded = self.in_library;
+                self.apply(Some(Delay::Demote));
+                Decision::RunOn
+            }
+            Point::Start if self.debut == Debut::Early => Decision::RunOn,
             Point::Start => self.visit(learn::own_site(self.hunt, THREAD_START), 0, false),
-            Point::Between | Point::Call { .. } if self.in_library => Decision::RunOn,
-            Point::Between if let Some(pc) = self.hot_code.take() => Decision::Retranslate(GuestAddress(pc)),
-            Point::Between => {
+            Point::Between { .. } if self.in_library && core::mem::take(&mut self.has_yielded) => Decision::Defer,
+            Point::Between { .. } | Point::Call { .. } | Point::Access { shared: Some(_), .. } if self.in_library => {
+                Decision::RunOn
+            }
+            Point::Between { .. } if let Some(pc) = self.hot_code.take() => Decision::Retranslate(GuestAddress(pc)),
+            Point::Between { .. } => {
                 let due = self.afterwards.take_if(|_| self.locks == 0 || !self.plan.outside_locks);
                 self.apply(due)
             }
-            Point::Call { number, first_argument } => self.at_call(number, first_argument),
+            Point::Call { number, bucket, object } => self.at_call(number, bucket, object),
+            Point::Access { pc, address, writes, shared: Some(key), .. } => {
+                self.at_shared_access(pc.0, address.0, Use { key, changes: writes, is_channel: true })
+            }
             Point::Marker { marker, object, caller, result } => self.at_marker(marker, object.0, caller.0, result),
-            Point::Access { pc, address, writes, stack_pointer } => {
+            Point::Access { pc, address, writes, stack_pointer, .. } => {
                 self.at_access(pc.0, address.0, writes, stack_pointer.0)
             }
         }
+    }
+
+    fn will_block(&mut self, now: Nanos, deadline: Nanos) {
+        let (hunt, end) = (self.hunt, deadline.after(SLACK));
+        let added = end - now.max(Nanos(hunt.overlap_end.load(Relaxed)));
+        // All stalls together keep to the bound, since a chain of threads would otherwise add theirs up.
+        let is_short = added <= self.plan.timing.max_stall - Nanos(hunt.overlapped.load(Relaxed));
+        if is_short
+            && hunt.short_waits.fetch_add(1, Relaxed) < MAX_OVERLAPS
+            && self.plan.overlaps_waits
+            && !self.random.one_in(8)
+        {
+            hunt.overlap_end.fetch_max(end.0, Relaxed);
+            hunt.overlapped.fetch_add(added.0, Relaxed);
+        }
+        self.end_debut();
     }
 
     fn decided(&mut self, gave_way: bool) {
@@ -299,20 +335,27 @@ impl Scheduler for Serial {
             self.stint = Instructions(0);
         }
         if let Some(access) = self.access.take() {
-            learn::note_access(self.hunt, access, self.thread);
+            learn::note_access(self.hunt, access, self.member.thread.get());
+        }
+        if let Some((object, site)) = self.used.take() {
+            learn::note_use(self.hunt, object, site, self.member.thread.get());
         }
     }
 
-    fn choose(&mut self, sleepers: usize) -> usize {
-        self.random.below(sleepers as u64) as usize
-    }
-
-    fn child(&self, thread: ThreadId, waiter: &Arc<Waiter>) -> Box<dyn Scheduler> {
-        scheduler(thread, waiter, self.ancestors.wrapping_add(1))
-    }
-
-    fn is_serial(&self) -> bool {
-        true
+    fn child(&self, member: Option<&'static Member>, is_process: bool) -> Box<dyn Scheduler> {
+        let member = member.expect("the child of a thread that takes turns does so too");
+        let mut child = Self::new(self.hunt, member, self.ancestors.wrapping_add(1));
+        if is_process && self.plan.delays_children {
+            child.debut = Debut::Late;
+            // Threads that spin or yield are demoted time and again, and so get below this in the end.
+            member.priority.set(
+                self.hunt.lowest.load(Relaxed) - LATE.start - child.random.below((LATE.end - LATE.start) as u64) as i64,
+            );
+        } else if !is_process && self.plan.overlaps_waits && self.ancestors == 0 && !child.random.one_in(4) {
+            child.debut = Debut::Early;
+            member.priority.set(i64::MAX);
+        }
+        Box::new(child)
     }
 
     fn needs(&self) -> Needs {

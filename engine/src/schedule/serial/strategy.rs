@@ -19,7 +19,7 @@ pub enum Delay {
     Redraw,
     /// The lowest priority.
     Demote,
-    /// The same, and a moment's grace for threads that are inside the kernel.
+    /// The same, and the visits that follow are noted.
     Hold,
     Starve,
 }
@@ -58,7 +58,7 @@ pub fn decide(
         (hit(false), hit(true))
     };
     match plan.strategy {
-        Strategy::Parallel => (None, None),
+        Strategy::Parallel | Strategy::Follow => (None, None),
         Strategy::Sampling => {
             let eager = random.below(if visit.site.is_some() { visit.count } else { visit.step / 16 }) < EAGER_VISITS;
             let delay = (eager && random.below(plan.sparseness) == 0).then_some(Delay::Redraw);

@@ -3,11 +3,14 @@
 #![allow(unsafe_code)]
 
 use ditto_format::shared::hunt::Target;
-use ditto_format::{Position, Ticks};
+use ditto_format::shared::turn::{Moment, Timing};
+use ditto_format::{Position, ThreadId, Ticks};
 
 use super::*;
+use crate::host::sys;
 
-const RUN: Decision = Decision::GiveWay(Courtesy::ToHigherPriority);
+const RUN: Decision = Decision::Defer;
+const BETWEEN: Point = Point::Between { moment: Moment { calls: 0, since: Instructions(0) }, now: Nanos(0) };
 /// Stands for the code of the places that call the shim.
 static CODE: [u64; 4] = [1, 2, 3, 4];
 
@@ -17,8 +20,13 @@ fn threads<const N: usize>(plan: impl FnOnce(&Hunt) -> Plan) -> [Serial; N] {
     let hunt: &Hunt = Box::leak(unsafe { Box::new_zeroed().assume_init() });
     // SAFETY: nothing else has the hunt yet.
     unsafe { hunt.begin(plan(hunt)) };
-    let common = Box::leak(Box::new(Common::new()));
-    core::array::from_fn(|index| Serial::new(hunt, common, ThreadId(index as u32 + 1), Arc::default(), 0))
+    core::array::from_fn(|index| {
+        // SAFETY: all zeros is a free member.
+        let member: &Member = Box::leak(unsafe { Box::new_zeroed().assume_init() });
+        member.name.set(index as u64);
+        member.thread.set(ThreadId(index as u32 + 1));
+        Serial::new(hunt, member, 0)
+    })
 }
 
 fn caller(place: usize) -> u64 {
@@ -30,7 +38,7 @@ fn target(hunt: &Hunt, place: usize, visit: u64, after: bool) -> Target {
 }
 
 fn plan(strategy: Strategy, targets: &[Target]) -> Plan {
-    let mut plan = Plan { strategy, starvation: Ticks(777), sparseness: 1, ..Plan::default() };
+    let mut plan = Plan { strategy, starvation: Nanos(777), sparseness: 1, ..Plan::default() };
     plan.targets[..targets.len()].copy_from_slice(targets);
     plan
 }
@@ -45,7 +53,7 @@ fn call(thread: &mut Serial, call: Call, place: usize) -> Decision {
 }
 
 fn priority(thread: &Serial) -> i64 {
-    thread.waiter.priority.load(Relaxed)
+    thread.member.priority.get()
 }
 
 fn period(thread: &mut Serial) -> Decision {
@@ -78,7 +86,8 @@ fn sampling_grows_rare_at_a_busy_site() {
 fn a_hold_takes_whichever_thread_makes_the_visit_and_puts_it_last() {
     let [mut first, mut second] = threads(|hunt| plan(Strategy::Hold, &[target(hunt, 0, 2, false)]));
     assert_eq!([call(&mut first, Call::SemPost, 0), call(&mut first, Call::SemPost, 1)], [RUN, RUN]);
-    assert_eq!(call(&mut second, Call::SemPost, 0), Decision::Hold);
+    assert!(priority(&second) >= 0);
+    call(&mut second, Call::SemPost, 0);
     assert!(priority(&second) < priority(&first));
     assert_eq!(call(&mut second, Call::SemPost, 0), RUN);
 }
@@ -87,7 +96,9 @@ fn a_hold_takes_whichever_thread_makes_the_visit_and_puts_it_last() {
 fn pct_counts_the_steps_of_all_threads() {
     let [mut first, mut second] = threads(|_| plan(Strategy::Pct, &[Target { visit: 3, ..Target::default() }]));
     assert_eq!([first.decide(Point::Start), second.decide(Point::Start)], [RUN, RUN]);
-    assert_eq!(call(&mut first, Call::SemPost, 2), Decision::Hold);
+    assert!(priority(&first) >= 0);
+    call(&mut first, Call::SemPost, 2);
+    assert!(priority(&first) < 0);
 }
 
 #[test]
@@ -95,9 +106,9 @@ fn a_delay_after_a_visit_can_wait_until_no_lock_is_held() {
     let [mut thread] =
         threads(|hunt| Plan { outside_locks: true, ..plan(Strategy::Starve, &[target(hunt, 0, 1, true)]) });
     assert_eq!(call(&mut thread, Call::MutexLock, 0), RUN);
-    assert_eq!((thread.decide(Point::Between), thread.needs().stop), (RUN, true));
+    assert_eq!((thread.decide(BETWEEN), thread.needs().stop), (RUN, true));
     call(&mut thread, Call::MutexUnlock, 1);
-    assert_eq!((thread.decide(Point::Between), thread.needs().stop), (Decision::Starve(Ticks(777)), false));
+    assert_eq!((thread.decide(BETWEEN), thread.needs().stop), (Decision::Stall(Nanos(777)), false));
 }
 
 #[test]
@@ -107,7 +118,7 @@ fn a_pair_holds_the_second_site_back_until_the_first_has_run() {
     call(&mut reader, Call::SemPost, 1);
     assert!(priority(&reader) < priority(&writer));
     call(&mut writer, Call::SemPost, 0);
-    assert_eq!(writer.decide(Point::Between), Decision::Hold);
+    writer.decide(BETWEEN);
     call(&mut reader, Call::SemPost, 1);
     assert!(priority(&reader) > priority(&writer));
 }
@@ -133,8 +144,27 @@ fn a_spinning_thread_is_demoted_ever_sooner() {
 }
 
 #[test]
-fn the_schedule_is_given_up_when_the_tracer_says_so() {
-    let [mut thread] = threads(|_| plan(Strategy::Hold, &[]));
-    thread.hunt.relented.store(true, Relaxed);
-    assert_eq!(period(&mut thread), Decision::GiveUp);
+fn threads_take_fair_turns_when_the_tracer_says_so() {
+    let [mut first, mut second] = threads(|_| Plan { spin_limit: PERIOD * 1000, ..plan(Strategy::Sampling, &[]) });
+    first.hunt.relented.store(true, Relaxed);
+    period(&mut first);
+    call(&mut first, Call::SemPost, 0);
+    assert!(priority(&first) < priority(&second));
+    period(&mut second);
+    assert!(priority(&second) < priority(&first));
+}
+
+#[test]
+fn the_stalls_that_overlap_waits_keep_to_the_bound_together() {
+    let timing = Timing { max_stall: Nanos::from_millis(25), ..Timing::default() };
+    let [mut sleeper, mut other] = threads(|_| Plan { timing, overlaps_waits: true, ..plan(Strategy::Hold, &[]) });
+    let mut now = Nanos(0);
+    for _ in 0..20 {
+        sleeper.will_block(now, now + Nanos::from_millis(10));
+        other.decide(Point::Between { moment: Moment::default(), now });
+        if let Decision::Stall(time) = call(&mut other, Call::SemPost, 0) {
+            now += time;
+        }
+    }
+    assert_eq!(now, (Nanos::from_millis(10) + SLACK) * 2);
 }

@@ -29,7 +29,7 @@ impl Program {
             row
         });
         segment.hunt.steps.store(STEPS, Relaxed);
-        Self { segment, planner: Planner::default(), sites }
+        Self { segment, planner: Planner::new(Timing { max_stall: USUAL_MAX_STALL, ..Timing::default() }), sites }
     }
 
     /// The same with a conflict, once the runs that only look around are over.
@@ -62,23 +62,22 @@ fn strategies(plans: &[Plan]) -> HashSet<Strategy> {
 fn the_same_seeds_and_runs_give_the_same_plans() {
     let plans = |seeds| format!("{:?}", Program::learnt().run(seeds, None));
     assert_eq!(plans(0..100), plans(0..100));
-    let blind = |seed| format!("{:?}", Planner::blind(seed).targets);
+    let blind = |seed| format!("{:?}", Planner::blind(seed, false).targets);
     assert!(blind(1) == blind(1) && blind(1) != blind(2));
 }
 
 #[test]
 fn a_hunt_looks_around_first() {
-    let plans = Program::new().run(0..LEARNING_RUNS + 1, None);
-    assert_eq!(plans[0].strategy, Strategy::Parallel);
+    let plans = Program::new().run(0..LEARNING_RUNS, None);
     let looks = |plan: &Plan| plan.strategy == Strategy::Sampling && plan.sparseness == 1 && plan.keeps_slots_apart;
-    assert!(plans[1..].iter().all(looks), "{plans:?}");
+    assert!(plans.iter().all(looks), "{plans:?}");
 }
 
 #[test]
 fn every_strategy_gets_runs_but_pair_needs_a_conflict() {
-    assert_eq!(strategies(&Program::learnt().run(0..200, None)).len(), PORTFOLIO.len());
+    assert_eq!(strategies(&Program::learnt().run(0..200, None)).len(), PORTFOLIO.len() + 1);
     let without = strategies(&Program::new().run(0..200, None));
-    assert!(without.len() == PORTFOLIO.len() - 1 && !without.contains(&Strategy::Pair), "{without:?}");
+    assert!(without.len() == PORTFOLIO.len() && !without.contains(&Strategy::Pair), "{without:?}");
 }
 
 #[test]
@@ -139,7 +138,30 @@ fn starve_outlasts_the_programs_sleeps_without_feeding_on_its_own() {
 
 #[test]
 fn a_lone_run_is_scheduled_and_needs_no_site() {
-    let plans: Vec<_> = (0..50).map(Planner::blind).collect();
+    let plans: Vec<_> = (0..50).map(|seed| Planner::blind(seed, false)).collect();
     assert_eq!(strategies(&plans), [Strategy::Sampling, Strategy::Pct, Strategy::Starve].into());
     assert!(plans.iter().all(|plan| plan.blind) && targets(&plans).all(|target| target.site.is_none()));
+}
+
+#[test]
+fn orders_come_before_stalls() {
+    let mut program = Program::new();
+    program.segment.hunt.short_waits.store(1, Relaxed);
+    let stalls = |plan: &Plan| plan.overlaps_waits || plan.strategy == Strategy::Starve;
+    assert!(!program.run(0..RUNS_BEFORE_STALLS, None).iter().any(stalls));
+    assert!(program.run(100..120, None).iter().any(stalls));
+}
+
+#[test]
+fn parallel_runs_get_a_share_of_the_time_and_none_if_they_could_trip_a_limit() {
+    let parallel = |waits: Nanos, has_deadlines| {
+        let mut program = Program::new();
+        [&program.segment.turn.time.now, &program.segment.turn.time.skipped]
+            .into_iter()
+            .for_each(|time| time.set(waits));
+        program.segment.hunt.has_deadlines.store(has_deadlines, Relaxed);
+        program.run(0..1100, None).iter().filter(|plan| plan.strategy == Strategy::Parallel).count()
+    };
+    assert!((30..=45).contains(&parallel(Nanos(0), false)));
+    assert_eq!([parallel(RUN_COST * 19, false), parallel(Nanos(0), true)], [2, 0]);
 }

@@ -91,6 +91,10 @@ impl Watch {
         if !all().all(sleeps_in_kernel) {
             return Stuck::Nearly;
         }
+        // A child that has ended but is yet to be released has no thread here, and will wake its parent.
+        if all().any(|thread| !thread.is_asleep() && !waits_for_child(thread)) || has_event_waiting() {
+            return Stuck::Nearly;
+        }
         let is_present = |state| state == state::CLAIMED || state == state::LIVE;
         let present = || shared.used_records().iter().filter(|record| is_present(record.state.load(Acquire))).count();
         // The last thread to fall asleep may have noted an alarm since the first check.
@@ -111,6 +115,11 @@ pub fn cycles(threads: &[Thread], waits: &[Option<Waiting>]) -> BTreeSet<usize> 
     on_closed_cycles(asleep.filter_map(|(index, wait)| Some((index, &*wait.as_ref()?.holders))))
 }
 
+fn has_event_waiting() -> bool {
+    use nix::sys::wait::{Id, WaitPidFlag as Flag, WaitStatus, waitid};
+    !matches!(waitid(Id::All, Flag::WEXITED | Flag::WNOHANG | Flag::WNOWAIT | Flag::__WALL), Ok(WaitStatus::StillAlive))
+}
+
 fn has_alarm(thread: &Thread) -> bool {
     thread.is_asleep() && thread.record.has_alarm.load(Acquire)
 }
@@ -129,6 +138,7 @@ fn sleeps_in_kernel(thread: &Thread) -> bool {
 
 /// Every child is recorded too, so a shell or `make` that waits for one is as stuck as they are.
 fn waits_for_child(thread: &Thread) -> bool {
-    let call = thread.registers(&Memory::of(&[*thread])).map(|registers| registers.general[0] as i64);
-    matches!(call, Some(libc::SYS_wait4 | libc::SYS_waitid))
+    // A thread that is back from that call may be asleep in the engine, and only Linux knows the difference.
+    let call = fs::read_to_string(thread.proc_file("syscall")).unwrap_or_default();
+    matches!(call.split(' ').next().map(str::parse), Some(Ok(libc::SYS_wait4 | libc::SYS_waitid)))
 }

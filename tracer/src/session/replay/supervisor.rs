@@ -164,7 +164,7 @@ impl Replay<'_> {
         match event {
             Event::Signal { tracee, signal } => loader::deliver(tracee, signal),
             Event::Exec { tracee, .. } => self.enter(tracee),
-            Event::Suspended { .. } => Ok(()),
+            Event::Suspended { .. } | Event::Started { .. } => Ok(()),
             Event::Ended { tid, outcome } => {
                 self.processes.remove(&tid);
                 match outcome {

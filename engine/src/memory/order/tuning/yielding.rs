@@ -27,6 +27,8 @@ pub struct Yielding {
     random: Random,
     period_end: Position,
     rounds_periods: bool,
+    /// Where a schedule wants the thread back, whatever is left of the period.
+    pub limit: Option<Position>,
     lease_term: Instructions,
     /// Where the leases end, or last did.
     lease_end: Position,
@@ -41,11 +43,6 @@ impl Yielding {
         let mut yielding = Self { random: Random::new(seed), ..Self::default() };
         yielding.period_end = Position(0) + yielding.below(PERIOD / 16);
         yielding
-    }
-
-    /// The same state, with other draws from here on.
-    pub fn reseeded(self, seed: u64) -> Self {
-        Self { random: Random::new(seed), ..self }
     }
 
     #[inline]
@@ -71,7 +68,7 @@ impl Yielding {
 
     #[inline]
     pub fn rest_of_period(&self, position: Position) -> Instructions {
-        self.period_end - position
+        self.period_end.min(self.limit.unwrap_or(Position::NEVER)) - position
     }
 
     #[inline]
@@ -82,7 +79,11 @@ impl Yielding {
     /// Where to stop for the end of the period.
     #[inline]
     pub fn period_stop(&self, log: &LogWriter) -> Position {
-        if self.rounds_periods { log.round_clock_from(self.period_end) } else { self.period_end }
+        if self.rounds_periods {
+            log.round_clock_from(self.period_end)
+        } else {
+            self.period_end.min(self.limit.unwrap_or(Position::NEVER))
+        }
     }
 
     /// When the leases end, given that the thread has just got one more.
