@@ -20,7 +20,7 @@ pub fn current() -> Option<u32> {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Cpus([u64; 16]);
+pub struct Cpus(pub [u64; 16]);
 
 impl Cpus {
     /// Those that thread `tid` may use; zero is the caller. `None` on a machine with more than a `Cpus` holds.
@@ -36,6 +36,12 @@ impl Cpus {
         let arguments = [tid.into(), size_of::<Self>() as u64, sys::address(&self.0)];
         // SAFETY: see the module's contract.
         unsafe { sys::call(linux::__NR_sched_setaffinity, arguments) == 0 }
+    }
+
+    /// Only `cpu`, if that is one of these.
+    pub fn only(&self, cpu: u32) -> Option<Self> {
+        let others = self.without(cpu);
+        (others != *self).then(|| Self(core::array::from_fn(|word| self.0[word] ^ others.0[word])))
     }
 
     pub fn without(mut self, cpu: u32) -> Self {

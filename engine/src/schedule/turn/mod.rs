@@ -12,6 +12,7 @@
 mod choice;
 pub mod clock;
 pub mod futexes;
+mod nearness;
 #[cfg(test)]
 mod tests;
 pub mod timers;
@@ -284,6 +285,7 @@ impl Player {
         if core::ptr::eq(member, self.member) {
             return self.answer(changes, probe);
         }
+        nearness::draw(member);
         member.question.store(changes, SeqCst);
         wake(member);
         // The tracer withdraws the question when the member is gone or has stopped.
@@ -291,6 +293,7 @@ impl Player {
             sys::futex_wait(&member.question, changes, Scope::Shared, None);
         }
         member.question.store(0, SeqCst);
+        nearness::release(self.member);
     }
 
     fn answer(&self, changes: u32, probe: Probe) {
@@ -336,10 +339,11 @@ impl Player {
     fn hand_on(&self, probe: Probe) {
         loop {
             let next = self.choose(probe);
-            grant(next);
             if core::ptr::eq(next, self.member) {
-                return;
+                return grant(next);
             }
+            nearness::draw(next);
+            grant(next);
             wake(next);
             if self.wait(probe) {
                 return;
@@ -360,6 +364,7 @@ impl Player {
         loop {
             let seen = me.waker.load(SeqCst);
             if turn.holder.load(SeqCst) == me.number.get() {
+                nearness::release(me);
                 return true;
             }
             if turn.holder.compare_exchange(VACANT, me.number.get(), SeqCst, SeqCst).is_ok() {
@@ -371,7 +376,9 @@ impl Player {
             }
             let changes = me.question.load(SeqCst);
             if changes != 0 {
+                nearness::release(me);
                 self.answer(changes, probe);
+                turn.member(turn.holder.load(SeqCst)).into_iter().for_each(nearness::draw);
                 me.question.store(0, SeqCst);
                 sys::futex_wake(&me.question, 1, Scope::Shared);
             } else if !has_told && self.inbox.needs_attention() && me.state() == State::Blocked {
@@ -472,7 +479,10 @@ impl Player {
         self.end_stint(position, Ending::Blocked);
         retire(self.member);
         match choice::next(turn()) {
-            Some(next) => grant(next),
+            Some(next) => {
+                nearness::draw(next);
+                grant(next);
+            }
             None => turn().holder.store(VACANT, SeqCst),
         }
         let is_reachable = |member: &&Member| member.is_reachable();

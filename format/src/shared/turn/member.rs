@@ -86,6 +86,10 @@ pub struct Member {
     /// The number of the member that is `Lending` to it, or zero.
     pub lender: Cell<u32>,
 
+    /// The CPUs that it may use, while it has been drawn to another thread's.
+    pub own_cpus: Cell<[u64; 16]>,
+    pub is_drawn: Cell<bool>,
+
     pub pid: AtomicU32,
     pub tid: AtomicU32,
     pub record: AtomicU32,
@@ -151,5 +155,6 @@ impl Member {
         [&self.cpu, &self.inherited_cpu].into_iter().for_each(|time| time.set(Nanos(0)));
         [&self.lock_owner, &self.lender].into_iter().for_each(|number| number.set(0));
         self.futex.set([0; 2]);
+        self.is_drawn.set(false);
     }
 }
