@@ -75,6 +75,7 @@ pub(super) fn first_task(machine: Machine, log: LogWriter, local: &'static Local
     let player = server
         .map_or_else(|| Player::new(member, &local.inbox, machine.position), |server| server.continued_as(member));
     let mut task = Task::new(machine, log, waiter, serial::scheduler(member), Some(player), local);
+    turn::note_exec(member);
     kernel::note_new_program(&mut task);
     task
 }

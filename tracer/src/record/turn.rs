@@ -77,6 +77,10 @@ fn mark<'a>(turn: &Turn, members: impl Iterator<Item = &'a Member>, flag: impl F
 
 /// The threads of process `pid` are gone, but for the member that has called `exec`, if any.
 pub fn note_end(turn: &Turn, pid: u32, survivor: u32) {
+    // Its call is over. What it waits for while the new program starts is ditto, which is no reason to take its turn.
+    if let Some(survivor) = turn.member(survivor) {
+        let _ = survivor.call.compare_exchange(call::BLOCKING, call::NONE, SeqCst, SeqCst);
+    }
     let gone: Vec<_> =
         turn.members().iter().filter(|member| member.is_of(pid) && member.number.get() != survivor).collect();
     mark(turn, gone.iter().copied(), |member| member.is_gone.store(true, SeqCst));
@@ -129,6 +133,12 @@ impl Keeper {
         let holder = turn.member(number);
         let record = holder.map(|holder| shared.record(holder.record.load(SeqCst) as usize));
         let state = (number, record.map_or(0, |record| record.clock.load(SeqCst)));
+        let call = holder.filter(|holder| holder.call.load(SeqCst) == call::BLOCKING).and_then(sleeping_call);
+        // On a loaded machine a holder can stand still for long without being asleep. That time must not count.
+        if holder.is_some() && call.is_none() {
+            self.seen = None;
+            return;
+        }
         let since = self.seen.filter(|&(before, _)| before == state).map_or_else(Instant::now, |(_, since)| since);
         self.seen = Some((state, since));
         if since.elapsed() < LONGEST_SLEEP {
@@ -136,9 +146,7 @@ impl Keeper {
         }
         let has_taken = match holder {
             Some(holder) => {
-                let call = record.and_then(|_| sleeping_call(holder));
-                let is_evicted = call.is_some()
-                    && holder.call.compare_exchange(call::BLOCKING, call::EVICTED, SeqCst, SeqCst).is_ok();
+                let is_evicted = holder.call.compare_exchange(call::BLOCKING, call::EVICTED, SeqCst, SeqCst).is_ok();
                 if is_evicted && turn.outside.get().bytes().is_empty() {
                     turn.outside.set(Text::new(format_args!("{}, which blocked in Linux", call.unwrap_or_default())));
                 }
@@ -188,4 +196,32 @@ fn read(clock: libc::clockid_t) -> Nanos {
     // SAFETY: the call writes only `time`.
     unsafe { libc::clock_gettime(clock, &mut time) };
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32).into()
+}
+
+#[cfg(test)]
+#[allow(unsafe_code)]
+mod tests {
+    use ditto_format::shared::turn::{State, Timing};
+
+    use super::*;
+
+    #[test]
+    fn a_thread_that_has_started_a_program_keeps_the_turn() {
+        // SAFETY: all zeros is a turn that has not begun.
+        let turn: Box<Turn> = unsafe { Box::new_zeroed().assume_init() };
+        turn.begin(Timing::default(), &[], Nanos(0), Nanos(0));
+        let [caller, sibling] = [(); 2].map(|()| {
+            let member = turn.admit();
+            member.set_state(State::Runnable);
+            member.pid.store(7, SeqCst);
+            member
+        });
+        turn.holder.store(caller.number.get(), SeqCst);
+        caller.call.store(call::BLOCKING, SeqCst);
+
+        note_end(&turn, 7, caller.number.get());
+        assert!(!evict(&turn, caller, call::BLOCKING));
+        assert_eq!(turn.holder.load(SeqCst), caller.number.get());
+        assert!(caller.can_run() && !sibling.can_run());
+    }
 }

@@ -73,9 +73,26 @@ pub fn adopt(line: Line, thread: ThreadId) -> &'static Member {
     });
     bind(member, line, thread);
     identify(member, sys::pid(), sys::tid());
+    // The tracer may have taken the turn from an `exec` that slept.
+    leave_kernel(member);
+    member
+}
+
+/// Ends what an `exec` ends. The member that has called it must have the turn.
+pub fn note_exec(member: &Member) {
     release_lender(member);
     timers::forget_at_exec(sys::pid());
-    member
+}
+
+/// Returns whether the member still has the turn after a real call.
+#[inline]
+fn leave_kernel(member: &Member) -> bool {
+    let was_evicted = member.call.swap(call::NONE, SeqCst) == call::EVICTED;
+    if was_evicted {
+        turn().has_surprise.store(true, SeqCst);
+        bring_news();
+    }
+    !was_evicted
 }
 
 /// The member for a thread or process that `parent` is about to start. It can run from now on.
@@ -502,12 +519,7 @@ impl Player {
     /// Returns whether the thread still has the turn. If not, it has to `await_turn`.
     #[inline]
     pub fn leave_kernel(&self) -> bool {
-        let was_evicted = self.member.call.swap(call::NONE, SeqCst) == call::EVICTED;
-        if was_evicted {
-            turn().has_surprise.store(true, SeqCst);
-            bring_news();
-        }
-        !was_evicted
+        leave_kernel(self.member)
     }
 }
 
