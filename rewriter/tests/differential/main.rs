@@ -191,7 +191,16 @@ fn every_opcode_translates_to_valid_code_that_contains_it() {
                 });
                 let replaced = original.flow_control() != FlowControl::Next
                     || matches!(original.mnemonic(), Mnemonic::Nop | Mnemonic::Endbr64 | Mnemonic::Lea | Mnemonic::Mov);
-                let kept = hot.iter().any(|emitted| emitted.code() == original.code());
+                let is_streaming = |mnemonic: Mnemonic| format!("{mnemonic:?}").to_lowercase().contains("movnt");
+                let kept = match is_streaming(original.mnemonic()) && !contains(Mnemonic::Sfence) {
+                    // It has to become an ordinary move of the same size, in the same direction.
+                    true => hot.iter().any(|emitted| {
+                        !is_streaming(emitted.mnemonic())
+                            && emitted.memory_size().size() == original.memory_size().size()
+                            && (emitted.op0_kind(), emitted.op1_kind()) == (original.op0_kind(), original.op1_kind())
+                    }),
+                    false => hot.iter().any(|emitted| emitted.code() == original.code()),
+                };
                 assert!(kept || replaced || left_to_others || contains(Mnemonic::Ud2), "`{original}` is lost");
             });
         }
