@@ -26,6 +26,7 @@ pub fn trials() -> Vec<Trial> {
         scenario(the_outside_is_waited_for_and_named, &["python3"]),
         scenario(a_failure_that_needs_skipped_waits_is_none, &[]),
         scenario(a_test_that_passes_only_natively_is_incompatible, &[]),
+        scenario(a_strategy_that_always_hits_the_bug_finds_it_flaky, &[]),
         scenario(a_terminated_hunt_keeps_the_run_that_hangs, &[]),
         scenario(a_hunted_trace_has_the_pid_that_the_program_saw, &[]),
     ]
@@ -130,6 +131,13 @@ fn a_test_that_passes_only_natively_is_incompatible() -> Result<()> {
     fs::write(&source, text)?;
     let result = json(&Hunt::of_source("--json", &source.to_string_lossy(), 125)?)?;
     ensure!(result["verdict"] == "incompatible", "{result}");
+    Ok(())
+}
+
+fn a_strategy_that_always_hits_the_bug_finds_it_flaky() -> Result<()> {
+    let program = Build::of("../benches/bugs/duplicate_id.c").run()?;
+    let result = json(&Hunt::of("--json --strategy turns", &[&program.path().to_string_lossy()], 1)?)?;
+    ensure!(result["verdict"] == "flaky", "{result}");
     Ok(())
 }
 

@@ -98,8 +98,12 @@ impl Flakiness {
 /// Makes runs until one passes, and returns how many failed. Trouble here must not lose the failure in hand.
 fn probe(search: &mut Search, most: u64) -> u64 {
     let (deadline, mut failures) = (Instant::now() + PROBING_TIME, 0);
-    // The first probes switch threads seldom, which is closest to a native run.
-    let strategy = search.options.strategy.or(Some(Strategy::Pct).filter(|_| most <= PROBES));
+    let strategy = match search.options.strategy {
+        // The first probes switch threads seldom, which is closest to a native run.
+        chosen if most <= PROBES => chosen.or(Some(Strategy::Pct)),
+        // The last try every strategy, since the one that the user chose may hit a real bug every time.
+        chosen => chosen.filter(|&chosen| chosen == Strategy::Parallel),
+    };
     let (options, seed) = (RunOptions { strategy, ..search.options.clone() }, search.spare_seed());
     let Ok(mut worker) = search.start_worker(&options, seed) else { return 0 };
     while let Some(run) = result(search, &mut worker, SLOWEST_PROBE).filter(|run| run.outcome != Outcome::SKIPPED) {
